@@ -1,0 +1,47 @@
+//! Accepts API keys. `configs` maps the SHA-256 of each key, in hex, to an id, so it holds no key.
+//! An id written as `service:ci` is a service. `header` names the header; the default is `x-api-key`.
+//!
+//! A plain hash is enough for keys that are long and random. For passwords, see `htpasswd`.
+
+wit_bindgen::generate!({ world: "configured-authenticator" });
+
+use portcullis::auth::{config, types::ActorKind, verdict};
+use sha2::{Digest, Sha256};
+
+struct ApiKey;
+export!(ApiKey);
+
+impl Guest for ApiKey {
+    fn init() -> Result<(), String> {
+        let hashes: Vec<_> = config::keys().into_iter().filter(|key| key != "header").collect();
+        let is_hash = |key: &String| key.len() == 64 && key.bytes().all(|digit| HEX.contains(&digit));
+        if hashes.is_empty() || !hashes.iter().all(is_hash) {
+            return Err("configs must map the SHA-256 of each API key, in lower-case hex, to an id".into());
+        }
+        Ok(())
+    }
+
+    fn authenticate(headers: Headers) -> Option<Actor> {
+        let header = config::get("header");
+        let header = header.as_deref().unwrap_or("x-api-key");
+        let (_, key) = headers.iter().find(|(name, _)| name.eq_ignore_ascii_case(header))?;
+        // The time that this look-up takes can only tell about hashes, not about keys.
+        let Some(id) = config::get(&hex(&Sha256::digest(key))) else {
+            verdict::reject("unknown API key");
+            return None;
+        };
+        let (kind, id) = match id.strip_prefix("service:") {
+            Some(service) => (ActorKind::Service, service.to_owned()),
+            None => (ActorKind::User, id),
+        };
+        Some(Actor { kind, id, attributes: Vec::new() })
+    }
+}
+
+const HEX: &[u8; 16] = b"0123456789abcdef";
+
+fn hex(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(2 * bytes.len());
+    text.extend(bytes.iter().flat_map(|byte| [byte >> 4, byte & 15]).map(|digit| char::from(HEX[usize::from(digit)])));
+    text
+}

@@ -1,0 +1,1 @@
+../../runtime/templates/js/build.sh

@@ -1,0 +1,1 @@
+../../runtime/templates/python/build.sh

@@ -1,0 +1,8 @@
+authentication:
+  authenticators:
+    - type: wasm
+      component: signed-ticket.wasm
+      headers: [x-ticket]
+      configs:
+        publicKey: ${TICKET_PUBLIC_KEY}
+      limits: {fuel: 500000000}

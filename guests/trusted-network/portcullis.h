@@ -1,0 +1,1 @@
+../../runtime/templates/c/portcullis.h

@@ -1,0 +1,218 @@
+//! Who made a request, and the rules for ids.
+
+use std::{
+    collections::BTreeMap,
+    fmt,
+    sync::{Arc, OnceLock},
+};
+
+use http::HeaderValue;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+pub(crate) const ROOT: &str = "datahub";
+pub(crate) const ANONYMOUS: &str = "anonymous";
+pub(crate) const SERVICE_PREFIX: &str = "service_";
+pub(crate) const URN_PREFIX: &str = "urn:li:corpuser:";
+
+/// A person, or a program.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ActorKind {
+    /// A person.
+    User,
+    /// A program: a service account, or the system.
+    Service,
+}
+
+impl ActorKind {
+    /// `USER` or `SERVICE`.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::User => "USER",
+            Self::Service => "SERVICE",
+        }
+    }
+}
+
+/// Who made a request. Cheap to clone, and an axum extractor behind [`AuthLayer`](crate::AuthLayer).
+///
+/// The chain accepts an id of 1 to 255 bytes, with no control characters and no white space at
+/// either end, and at most 64 attributes of 16 KiB in all.
+#[derive(Clone)]
+pub struct Actor(Arc<Inner>);
+
+#[derive(Clone)]
+struct Inner {
+    kind: ActorKind,
+    id: String,
+    attributes: BTreeMap<String, String>,
+    /// Encoded once, because a remembered actor serves many requests.
+    id_and_urn_headers: OnceLock<(HeaderValue, HeaderValue)>,
+}
+
+impl Actor {
+    /// A person.
+    pub fn user(id: impl Into<String>) -> Self {
+        Self::new(ActorKind::User, id.into(), BTreeMap::new())
+    }
+
+    /// A program.
+    pub fn service(id: impl Into<String>) -> Self {
+        Self::new(ActorKind::Service, id.into(), BTreeMap::new())
+    }
+
+    pub(crate) fn new(kind: ActorKind, id: String, attributes: BTreeMap<String, String>) -> Self {
+        Self(Arc::new(Inner { kind, id, attributes, id_and_urn_headers: OnceLock::new() }))
+    }
+
+    /// Adds a fact about the actor, such as an e-mail address.
+    #[must_use]
+    pub fn with_attribute(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        Arc::make_mut(&mut self.0).attributes.insert(name.into(), value.into());
+        self
+    }
+
+    /// Whether this is a person or a program.
+    pub fn kind(&self) -> ActorKind {
+        self.0.kind
+    }
+
+    /// The bare id, such as `ada`.
+    pub fn id(&self) -> &str {
+        &self.0.id
+    }
+
+    /// DataHub's name for the actor: `urn:li:corpuser:<id>`.
+    pub fn urn(&self) -> String {
+        urn(self.id())
+    }
+
+    /// The value of one attribute.
+    pub fn attribute(&self, name: &str) -> Option<&str> {
+        self.0.attributes.get(name).map(String::as_str)
+    }
+
+    /// Every attribute, sorted by name.
+    pub fn attributes(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.attributes.iter().map(|(name, value)| (name.as_str(), value.as_str()))
+    }
+
+    pub(crate) fn id_and_urn_headers(&self) -> &(HeaderValue, HeaderValue) {
+        self.0.id_and_urn_headers.get_or_init(|| (header_value(self.id()), header_value(&self.urn())))
+    }
+}
+
+impl PartialEq for Actor {
+    fn eq(&self, other: &Self) -> bool {
+        self.kind() == other.kind() && self.id() == other.id() && self.0.attributes == other.0.attributes
+    }
+}
+
+impl Eq for Actor {}
+
+impl fmt::Debug for Actor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Actor").field("kind", &self.kind()).field("id", &self.id()).finish_non_exhaustive()
+    }
+}
+
+pub(crate) fn urn(id: &str) -> String {
+    [URN_PREFIX, id].concat()
+}
+
+/// Percent-encodes `%` and everything outside printable ASCII.
+pub(crate) fn header_value(text: &str) -> HeaderValue {
+    const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
+    let encoded = std::borrow::Cow::from(utf8_percent_encode(text, ESCAPED));
+    HeaderValue::from_str(&encoded).expect("printable ASCII is a valid header value")
+}
+
+pub(crate) fn check_id(id: &str) -> Result<(), &'static str> {
+    if id.is_empty() || id.len() > 255 {
+        Err("an id is 1 to 255 bytes long")
+    } else if id.chars().any(char::is_control) {
+        Err("an id holds no control characters")
+    } else if id.trim() != id {
+        Err("an id has no white space at either end")
+    } else {
+        Ok(())
+    }
+}
+
+/// An id with its letter case removed. Going through upper case also catches `ſ`, which a
+/// case-blind service behind us would take for `s`.
+pub(crate) fn fold(id: &str) -> String {
+    if id.is_ascii() { id.to_ascii_lowercase() } else { id.to_uppercase().to_lowercase() }
+}
+
+/// The ids that not every source may yield.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Reserved {
+    System,
+    Root,
+    Anonymous,
+    ServiceAccount,
+}
+
+impl Reserved {
+    pub(crate) fn of(id: &str, system_id: &str) -> Option<Self> {
+        match fold(id).as_str() {
+            id if id == fold(system_id) => Some(Self::System),
+            ROOT => Some(Self::Root),
+            ANONYMOUS => Some(Self::Anonymous),
+            id if id.starts_with(SERVICE_PREFIX) => Some(Self::ServiceAccount),
+            _ => None,
+        }
+    }
+}
+
+/// Matches a whole id against a pattern in which `*` stands for any run of characters.
+pub(crate) fn matches(pattern: &str, id: &str) -> bool {
+    let Some((head, tail)) = pattern.split_once('*') else { return pattern == id };
+    let (middle, end) = tail.rsplit_once('*').unwrap_or(("", tail));
+    let rest = id.strip_prefix(head).and_then(|rest| rest.strip_suffix(end));
+    rest.and_then(|rest| middle.split('*').try_fold(rest, |rest, part| Some(rest.split_once(part)?.1))).is_some()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reserved_ids_are_found_in_any_case() {
+        for (id, expected) in [
+            ("__DataHub_System", Some(Reserved::System)),
+            ("__datahub_ſystem", Some(Reserved::System)),
+            ("DATAHUB", Some(Reserved::Root)),
+            ("Anonymous", Some(Reserved::Anonymous)),
+            ("ſervıce_1", Some(Reserved::ServiceAccount)),
+            ("datahub2", None),
+        ] {
+            assert_eq!(Reserved::of(id, "__datahub_system"), expected, "{id}");
+        }
+    }
+
+    #[test]
+    fn patterns_agree_with_a_naive_matcher() {
+        fn naive(pattern: &[u8], id: &[u8]) -> bool {
+            match pattern.split_first() {
+                None => id.is_empty(),
+                Some((b'*', rest)) => (0..=id.len()).any(|skip| naive(rest, &id[skip..])),
+                Some((byte, rest)) => id.first() == Some(byte) && naive(rest, &id[1..]),
+            }
+        }
+        let ids = crate::noise::strings(&["a", "b", "é"]).skip(1);
+        for (pattern, id) in crate::noise::strings(&["a", "b", "*", "*", "é"]).zip(ids) {
+            assert_eq!(matches(&pattern, &id), naive(pattern.as_bytes(), id.as_bytes()), "{pattern} {id}");
+        }
+    }
+
+    #[test]
+    fn header_values_decode_to_the_text() {
+        for text in crate::noise::strings(&["a", "%", "%41", "é", "\r\n", "\u{7f}", " ", "\""]) {
+            let value = header_value(&text);
+            assert!(value.as_bytes().iter().all(|byte| (0x20..0x7f).contains(byte)));
+            assert_eq!(percent_encoding::percent_decode(value.as_bytes()).decode_utf8().unwrap(), text);
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! Checks a name and password against LDAP, on a connection of its own.
+
+use std::{sync::Arc, time::Duration};
+
+use ldap3::{LdapConnAsync, LdapConnSettings, LdapError, Scope, SearchEntry, SearchOptions};
+use tokio::{sync::Semaphore, task::JoinSet};
+use url::Url;
+
+use super::DirectorySettings;
+use crate::{
+    Actor, Request,
+    actor::fold,
+    chain::{Check, Run, Verdict},
+    credentials::Basic,
+    error::{Error, Result},
+    net,
+    throttle::Throttle,
+};
+
+const MAX_CONNECTIONS: usize = 16;
+const FAILURES_PER_NAME: u32 = 20;
+const PLACEHOLDER: &str = "{username}";
+/// RFC 4511, appendix A.
+const SIZE_LIMIT_EXCEEDED: u32 = 4;
+const BIND_REFUSALS: [u32; 5] = [19, 48, 49, 50, 53];
+
+pub(crate) struct Directory {
+    settings: DirectorySettings,
+    filter: String,
+    url: Url,
+    tls: Arc<rustls::ClientConfig>,
+    connections: Semaphore,
+    throttle: Throttle,
+}
+
+impl Directory {
+    pub(crate) fn new(settings: DirectorySettings) -> Result<Self> {
+        let url =
+            Url::parse(&settings.url).ok().filter(|url| matches!(url.scheme(), "ldap" | "ldaps") && url.has_host());
+        let url = url.ok_or_else(|| Error::invalid("url: expected ldaps://host or ldap://host"))?;
+        if url.scheme() == "ldap" && !settings.start_tls && !net::is_loopback(&url) {
+            return Err(Error::invalid(
+                "url: passwords would cross the network in the clear; use ldaps:// or `startTls: true`",
+            ));
+        }
+        let filter = settings.user_filter.clone().unwrap_or_else(|| format!("(uid={PLACEHOLDER})"));
+        if !filter.contains(PLACEHOLDER) || ldap3::parse_filter(filter.replace(PLACEHOLDER, "name")).is_err() {
+            return Err(Error::invalid(
+                "userFilter: expected an LDAP filter that holds {username}, like (uid={username})",
+            ));
+        }
+        if settings.bind_dn.is_some() && settings.bind_password.as_ref().is_none_or(|password| password.is_empty()) {
+            return Err(Error::invalid("bindPassword: `bindDn` needs one"));
+        }
+        let tls = Arc::new(net::client_tls(settings.ca_file.as_ref())?);
+        Ok(Self {
+            settings,
+            filter,
+            url,
+            tls,
+            connections: Semaphore::new(MAX_CONNECTIONS),
+            throttle: Throttle::new(FAILURES_PER_NAME),
+        })
+    }
+
+    /// Abstains on a name that the directory does not know.
+    pub(crate) async fn verify(&self, name: &str, password: &str) -> Verdict {
+        // A bind without a password succeeds, as an anonymous one (RFC 4513, section 5.1.2).
+        if name.is_empty() || password.is_empty() || password.contains('\0') {
+            return Verdict::Abstain(Some("an empty name or password"));
+        }
+        let timeout = self.settings.timeout.map_or(Duration::from_secs(5), |span| span.0);
+        let exchange = async {
+            let _turn = self.connections.acquire().await;
+            let Some(attempt) = self.throttle.attempt(&fold(name.trim())) else {
+                return Verdict::invalid("too many wrong passwords for this name in the last minute");
+            };
+            let verdict = self.search_and_bind(name, password).await;
+            let verdict =
+                verdict.unwrap_or_else(|error| Verdict::Unavailable(format!("the directory failed: {error}").into()));
+            if !matches!(verdict, Verdict::Reject(..)) {
+                attempt.forgive();
+            }
+            verdict
+        };
+        tokio::time::timeout(timeout, exchange)
+            .await
+            .unwrap_or(Verdict::Unavailable("the directory did not answer in time".into()))
+    }
+
+    async fn search_and_bind(&self, name: &str, password: &str) -> Result<Verdict, LdapError> {
+        let settings = &self.settings;
+        let options = LdapConnSettings::new().set_config(self.tls.clone()).set_starttls(settings.start_tls);
+        let (connection, mut ldap) = LdapConnAsync::from_url_with_settings(options, &self.url).await?;
+        // In a set, so that the connection closes however this ends.
+        let mut driver = JoinSet::new();
+        driver.spawn(connection.drive());
+        if let Some((dn, password)) = settings.bind_dn.as_ref().zip(settings.bind_password.as_ref()) {
+            ldap.simple_bind(dn, password.expose()).await?.success()?;
+        }
+
+        let id_attribute = settings.id_attribute.as_deref().unwrap_or("uid");
+        let wanted: Vec<_> = settings.attributes.iter().map(String::as_str).chain([id_attribute]).collect();
+        let filter = self.filter.replace(PLACEHOLDER, &ldap3::ldap_escape(name));
+        let found = ldap
+            .with_search_options(SearchOptions::new().sizelimit(2))
+            .search(&settings.base_dn, Scope::Subtree, &filter, wanted)
+            .await?;
+        if found.1.rc == SIZE_LIMIT_EXCEEDED || found.0.len() > 1 {
+            return Ok(Verdict::invalid("`userFilter` matches several entries"));
+        }
+        let Some(user) = found.success()?.0.pop().map(SearchEntry::construct).filter(|user| !user.dn.is_empty()) else {
+            return Ok(Verdict::Abstain(Some("the directory has no such user")));
+        };
+
+        let bound = ldap.simple_bind(&user.dn, password).await?;
+        let _ = ldap.unbind().await;
+        if BIND_REFUSALS.contains(&bound.rc) {
+            return Ok(Verdict::invalid("the directory refused the password"));
+        }
+        bound.success()?;
+
+        let values = |wanted: &str| {
+            user.attrs.iter().find(|(name, _)| name.eq_ignore_ascii_case(wanted)).map(|(_, values)| values)
+        };
+        // The directory's spelling, since it matches `ADA` and ` ada` too.
+        let Some(id) =
+            values(id_attribute).and_then(|ids| ids.iter().find(|id| fold(id) == fold(name)).or(ids.first()))
+        else {
+            return Ok(Verdict::invalid("the user's entry lacks the `idAttribute`"));
+        };
+        let copy = |actor: Actor, name: &String| match values(name).map(Vec::as_slice) {
+            None => actor,
+            Some([only]) => actor.with_attribute(name, only),
+            Some(several) => actor.with_attribute(name, serde_json::json!(several).to_string()),
+        };
+        Ok(Verdict::Accept(settings.attributes.iter().fold(Actor::user(id), copy)))
+    }
+}
+
+#[async_trait::async_trait]
+impl Check for Directory {
+    async fn check(&self, request: &Request<'_>, _: &mut Run) -> Verdict {
+        let Some(basic) = request.authorization().and_then(Basic::parse) else { return Verdict::Skip };
+        match (str::from_utf8(basic.name()), str::from_utf8(basic.password())) {
+            (Ok(name), Ok(password)) => self.verify(name, password).await,
+            _ => Verdict::Abstain(Some("a name or password that is not UTF-8")),
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! `ldap`: Basic credentials, checked against a directory.
+
+#[cfg(feature = "ldap")]
+mod directory;
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+#[cfg(feature = "ldap")]
+pub(crate) use self::directory::Directory;
+use crate::{
+    Secret,
+    chain::{AttributeHeader, Entry, Role, Rules, check_name},
+    error::{Error, Result},
+    units::{FilePath, List, Span},
+};
+
+/// Basic credentials, checked against a directory.
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+#[schemars(rename = "LdapEntry")]
+pub(crate) struct Settings {
+    /// Default: `ldap`.
+    name: Option<String>,
+    /// Default: the directory of `login.ldap`.
+    configs: Option<DirectorySettings>,
+    /// The ids that it may yield. Default: any that is not reserved.
+    actors: Option<List>,
+    /// Directory attributes, each with the header that carries its value to the service.
+    attribute_headers: BTreeMap<String, AttributeHeader>,
+    /// Let policies apply to its actors on Portcullis's own API.
+    privileged: bool,
+}
+
+/// An LDAP directory: search for the user, then bind as them.
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct DirectorySettings {
+    /// `ldaps://`, or `ldap://` with `startTls` or on loopback.
+    url: String,
+    #[serde(default)]
+    start_tls: bool,
+    /// PEM certificates to trust instead of the system's.
+    ca_file: Option<FilePath>,
+    /// The account that searches. Default: search anonymously.
+    bind_dn: Option<String>,
+    bind_password: Option<Secret>,
+    /// Where to search.
+    base_dn: String,
+    /// Default: `(uid={username})`.
+    user_filter: Option<String>,
+    /// The attribute that becomes the actor's id. Default: `uid`.
+    id_attribute: Option<String>,
+    /// Attributes to copy into the actor.
+    #[serde(default)]
+    attributes: List,
+    /// For the whole exchange. Default: 5s.
+    timeout: Option<Span>,
+}
+
+pub(crate) fn entry(settings: &Settings, login: Option<&DirectorySettings>) -> Result<Entry> {
+    let name = settings.name.as_deref().unwrap_or("ldap");
+    check_name(name)?;
+    let directory = settings.configs.as_ref().or(login).cloned();
+    let mut directory = directory
+        .ok_or_else(|| Error::invalid("an `ldap` entry needs `configs` with `url` and `baseDn`, or `login.ldap`"))?;
+    directory.attributes.0.extend(settings.attribute_headers.keys().cloned());
+    let rules = Rules {
+        actors: settings.actors.clone().map(|actors| actors.0),
+        attribute_headers: settings.attribute_headers.clone(),
+        privileged: settings.privileged,
+        ..Rules::default()
+    };
+    #[cfg(feature = "ldap")]
+    return Ok(Entry::new(name, "ldap", Role::Configured, rules, Directory::new(directory)?));
+    #[cfg(not(feature = "ldap"))]
+    {
+        drop(rules);
+        Err(Error::invalid("an `ldap` entry needs the cargo feature `ldap`"))
+    }
+}

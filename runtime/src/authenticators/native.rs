@@ -1,0 +1,63 @@
+//! An embedder's own entry.
+
+use http::HeaderName;
+
+use crate::{
+    Outcome, Request,
+    chain::{Check, Entry, Role, Rules, Run, Verdict, check_name},
+    error::{Error, Result},
+};
+
+/// A native entry of the chain. It runs outside the sandbox, with no limits but those it sets itself.
+///
+/// The chain still checks what it returns: a malformed or reserved id (the system's, `datahub`,
+/// `anonymous`, `service_*`) counts as a failure.
+///
+/// ```
+/// use portcullis::{Actor, Authenticator, Outcome, Request, Secret};
+///
+/// struct Webhook(Secret);
+///
+/// impl Authenticator for Webhook {
+///     fn headers(&self) -> &[&str] {
+///         &["x-webhook-secret"]
+///     }
+///
+///     async fn authenticate(&self, request: &Request<'_>) -> Outcome {
+///         match request.header("x-webhook-secret") {
+///             Some(sent) if self.0.matches(sent) => Outcome::Accept(Actor::service("webhook")),
+///             _ => Outcome::Reject("wrong webhook secret".into()),
+///         }
+///     }
+/// }
+/// ```
+pub trait Authenticator: Send + Sync + 'static {
+    /// Says who made the request, if this entry can tell.
+    fn authenticate(&self, request: &Request<'_>) -> impl Future<Output = Outcome> + Send;
+
+    /// The headers that carry this entry's credential; asked once. The entry is skipped when none
+    /// is present, and a request that has one is never let in as anonymous. With the default, an
+    /// empty list, the entry is asked about every request.
+    fn headers(&self) -> &[&str] {
+        &[]
+    }
+}
+
+struct Native<A>(A);
+
+#[async_trait::async_trait]
+impl<A: Authenticator> Check for Native<A> {
+    async fn check(&self, request: &Request<'_>, _: &mut Run) -> Verdict {
+        self.0.authenticate(request).await.into()
+    }
+}
+
+pub(crate) fn entry(name: &str, authenticator: impl Authenticator) -> Result<Entry> {
+    check_name(name)?;
+    let parse = |header: &&str| {
+        HeaderName::try_from(*header).map_err(|_| Error::invalid(format_args!("{header:?} is not a header name")))
+    };
+    let rules =
+        Rules { headers: authenticator.headers().iter().map(parse).collect::<Result<_>>()?, ..Rules::default() };
+    Ok(Entry::new(name, "native", Role::Configured, rules, Native(authenticator)))
+}

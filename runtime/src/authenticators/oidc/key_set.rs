@@ -1,0 +1,161 @@
+//! An issuer's keys: fetched in the background, and again when a token needs a key that we lack.
+
+use std::{
+    sync::{Arc, Weak},
+    time::{Duration, Instant},
+};
+
+use arc_swap::ArcSwap;
+use serde::Deserialize;
+use tokio::sync::Mutex;
+
+use super::key::{Key, Signed};
+use crate::{
+    error::{Error, Result},
+    net::{Fetcher, SafeUrl},
+};
+
+/// Between fetches that tokens cause, and after a failed one.
+const RETRY: Duration = Duration::from_secs(4);
+const MAX_KEYS: usize = 64;
+
+pub(super) enum Source {
+    Direct(SafeUrl),
+    Discovery { url: SafeUrl, issuers: Vec<String> },
+}
+
+#[derive(Default)]
+struct Fetched {
+    keys: Arc<[Key]>,
+    good_at: Option<Instant>,
+    /// Why the last fetch failed, if it did.
+    error: Option<Error>,
+}
+
+pub(super) struct KeySet {
+    entry: String,
+    source: Source,
+    fetcher: Fetcher,
+    max_age: Duration,
+    fetched: ArcSwap<Fetched>,
+    /// Held during a fetch. Says when a token last caused one.
+    fetching: Arc<Mutex<Option<Instant>>>,
+}
+
+impl KeySet {
+    pub(super) fn start(
+        entry: &str,
+        source: Source,
+        fetcher: Fetcher,
+        refresh: Duration,
+        max_age: Duration,
+    ) -> Arc<Self> {
+        let set = Arc::new(Self {
+            entry: entry.to_owned(),
+            source,
+            fetcher,
+            max_age,
+            fetched: ArcSwap::default(),
+            fetching: Arc::default(),
+        });
+        tokio::spawn(keep_fresh(Arc::downgrade(&set), refresh));
+        set
+    }
+
+    /// Whether one of the keys verifies `token`; an error if we cannot know.
+    pub(super) async fn verify(self: &Arc<Self>, token: &Signed<'_>) -> Result<bool> {
+        let before = self.fetched.load_full();
+        if self.verifies(&before, token) {
+            return Ok(true);
+        }
+        let mut caused_at = self.fetching.clone().lock_owned().await;
+        // Whoever held the lock may have fetched for us.
+        if Arc::ptr_eq(&before, &self.fetched.load()) && caused_at.is_none_or(|at| at.elapsed() >= RETRY) {
+            let set = self.clone();
+            // Spawned, so that a client that hangs up does not waste everyone's one fetch.
+            let fetch = tokio::spawn(async move {
+                set.fetch().await;
+                *caused_at = Some(Instant::now());
+            });
+            let _ = fetch.await;
+        } else {
+            drop(caused_at);
+        }
+        let after = self.fetched.load_full();
+        if !Arc::ptr_eq(&before, &after) && self.verifies(&after, token) {
+            return Ok(true);
+        }
+        after.error.clone().map_or(Ok(false), Err)
+    }
+
+    fn verifies(&self, fetched: &Fetched, token: &Signed<'_>) -> bool {
+        fetched.good_at.is_some_and(|at| at.elapsed() < self.max_age)
+            && fetched.keys.iter().any(|key| key.verifies(token))
+    }
+
+    async fn fetch(&self) -> bool {
+        let last = self.fetched.load_full();
+        let next = match self.download().await {
+            Ok(keys) => Fetched { keys, good_at: Some(Instant::now()), error: None },
+            Err(error) => {
+                if last.error.is_none() {
+                    tracing::warn!(
+                        entry = self.entry,
+                        cause = error.to_string(),
+                        "cannot fetch the issuer's keys; will keep trying"
+                    );
+                }
+                Fetched {
+                    keys: last.keys.clone(),
+                    good_at: last.good_at,
+                    error: Some(error.at("cannot fetch the issuer's keys")),
+                }
+            }
+        };
+        let good = next.error.is_none();
+        self.fetched.store(Arc::new(next));
+        good
+    }
+
+    async fn download(&self) -> Result<Arc<[Key]>> {
+        #[derive(Deserialize)]
+        struct Discovery {
+            issuer: Option<String>,
+            jwks_uri: SafeUrl,
+        }
+        #[derive(Deserialize)]
+        struct Set {
+            keys: Vec<serde_json::Value>,
+        }
+
+        let url = match &self.source {
+            Source::Direct(url) => url.clone(),
+            Source::Discovery { url, issuers } => {
+                let document: Discovery = self.fetcher.json(url).await?;
+                if let Some(issuer) = document.issuer.filter(|issuer| !issuers.contains(issuer)) {
+                    return Err(Error::unavailable(format_args!(
+                        "{url} speaks for {issuer:?}, which is not in `trustedIssuers`"
+                    )));
+                }
+                document.jwks_uri
+            }
+        };
+        let set: Set = self.fetcher.json(&url).await?;
+        let keys: Arc<[Key]> = set.keys.into_iter().filter_map(Key::from_jwk).take(MAX_KEYS).collect();
+        if keys.is_empty() {
+            Err(Error::unavailable(format_args!("{url} lists no usable signing key")))
+        } else {
+            Ok(keys)
+        }
+    }
+}
+
+async fn keep_fresh(set: Weak<KeySet>, refresh: Duration) {
+    while let Some(set) = set.upgrade() {
+        let turn = set.fetching.lock().await;
+        let good = set.fetch().await;
+        drop(turn);
+        drop(set);
+        tokio::time::sleep(if good { refresh } else { RETRY.min(refresh) }).await;
+    }
+}

@@ -1,0 +1,226 @@
+//! Asks each entry in turn, and makes the one decision that every front end obeys.
+
+mod entry;
+mod identity;
+mod shadow;
+mod stats;
+mod verdict;
+
+use std::{fmt::Write, sync::Arc, time::Instant};
+
+use http::{HeaderName, header};
+
+pub(crate) use entry::{Check, Entry, Role, Rules, Run, check_name, is_secret_header};
+pub(crate) use identity::{AttributeHeader, Identity, same_name, starts_like};
+pub(crate) use stats::{Counter, LATENCY_BOUNDS_MICROS, Stats};
+pub(crate) use verdict::{Failure, FailureKind, Step, Usage, Verdict};
+
+use crate::{
+    Refusal, RefusalCode, Request,
+    error::{Error, Result},
+};
+
+/// An entry in its place, with figures that outlive a swap.
+#[derive(Clone)]
+pub(crate) struct Link {
+    pub(crate) entry: Arc<Entry>,
+    pub(crate) stats: Arc<Stats>,
+}
+
+/// A refusal, with the reasons that only the operator may read.
+pub(crate) struct Denial {
+    pub(crate) refusal: Refusal,
+    pub(crate) reason: String,
+}
+
+impl Denial {
+    pub(crate) fn new(code: RefusalCode, reason: impl Into<String>) -> Self {
+        Self { refusal: Refusal::new(code), reason: reason.into() }
+    }
+
+    pub(crate) fn log(self) -> Refusal {
+        tracing::info!(code = self.refusal.code().as_str(), reason = self.reason, "request refused");
+        self.refusal
+    }
+}
+
+pub(crate) struct Chain {
+    links: Vec<Link>,
+    system_id: String,
+    /// The headers that entries name as their credentials.
+    credential_headers: Vec<HeaderName>,
+    /// The headers that entries fill from attributes.
+    attribute_headers: Vec<HeaderName>,
+    shadows: Vec<Link>,
+}
+
+impl Chain {
+    /// Orders `entries` by role, keeping their order within one. An entry inherits the figures of
+    /// its namesake in `previous`.
+    pub(crate) fn new(mut entries: Vec<Arc<Entry>>, system_id: &str, previous: Option<&Chain>) -> Result<Self> {
+        entries.sort_by_key(|entry| entry.role);
+        let has_anonymous = entries.last().is_some_and(|entry| entry.role == Role::Anonymous);
+        for (index, entry) in entries.iter().enumerate() {
+            if entries[..index].iter().any(|earlier| earlier.name.eq_ignore_ascii_case(&entry.name)) {
+                return Err(Error::invalid(format_args!(
+                    "two entries are named `{}`; each needs a `name` of its own",
+                    entry.name
+                )));
+            }
+            if has_anonymous && entry.kind == "wasm" && entry.rules.headers.is_empty() {
+                return Err(Error::invalid(format_args!(
+                    "the guest `{}` must name its `headers`, or `anonymous` would let in a request whose credential it passed over",
+                    entry.name
+                )));
+            }
+        }
+        let link = |entry: Arc<Entry>| {
+            let namesake = previous.and_then(|chain| chain.links.iter().find(|link| link.entry.name == entry.name));
+            Link { stats: namesake.map(|link| link.stats.clone()).unwrap_or_default(), entry }
+        };
+        let links: Vec<_> = entries.into_iter().map(link).collect();
+        let deciding = || links.iter().map(|link| &link.entry.rules).filter(|rules| !rules.shadow);
+        Ok(Self {
+            system_id: system_id.to_owned(),
+            credential_headers: distinct(deciding().flat_map(|rules| &rules.headers)),
+            attribute_headers: distinct(
+                deciding().flat_map(|rules| rules.attribute_headers.values().map(|header| &header.0)),
+            ),
+            shadows: links.iter().filter(|link| link.entry.rules.shadow).cloned().collect(),
+            links,
+        })
+    }
+
+    pub(crate) fn links(&self) -> &[Link] {
+        &self.links
+    }
+
+    /// `Authorization`, and the headers that entries name. A signing scheme may also name headers
+    /// that belong to the request itself; those are no secret, and stay.
+    pub(crate) fn secret_headers(&self) -> impl Iterator<Item = &HeaderName> {
+        let named =
+            self.credential_headers.iter().filter(|name| entry::is_secret_header(name) && **name != header::COOKIE);
+        [&header::AUTHORIZATION].into_iter().chain(named)
+    }
+
+    /// Whether `name` could be taken for a header that states who the caller is.
+    pub(crate) fn states_identity(&self, name: &str) -> bool {
+        identity::is_ours(name) || self.attribute_headers.iter().any(|mapped| same_name(mapped.as_str(), name))
+    }
+
+    pub(crate) async fn decide(&self, request: &Request<'_>) -> Result<Identity, Denial> {
+        self.walk(request, None).await
+    }
+
+    /// Decides as [`Self::decide`] would, but past every cache and without counting, and reports each step.
+    pub(crate) async fn explain(&self, request: &Request<'_>) -> (Vec<Step>, Result<Identity, Denial>) {
+        let mut steps = Vec::new();
+        let decision = self.walk(request, Some(&mut steps)).await;
+        (steps, decision)
+    }
+
+    async fn walk(&self, request: &Request<'_>, mut trace: Option<&mut Vec<Step>>) -> Result<Identity, Denial> {
+        let authorizations = request.headers.get_all(header::AUTHORIZATION).iter().count();
+        if authorizations > 1 {
+            return Err(Denial {
+                refusal: Refusal::two_authorization_headers(),
+                reason: "two Authorization headers".into(),
+            });
+        }
+        let header_credential =
+            authorizations == 1 || self.credential_headers.iter().any(|name| entry::carries(request, name));
+        let credential = header_credential || request.session_cookie().is_some();
+        let explain = trace.is_some();
+
+        let mut undecided = Undecided::default();
+        let mut started = Instant::now();
+        let mut decided = None;
+        for Link { entry, stats } in &self.links {
+            if entry.rules.shadow && !explain {
+                continue;
+            }
+            let mut run = Run { header_credential, explain, ..Run::default() };
+            let verdict = match entry.role {
+                Role::Anonymous if credential || undecided.troubled => Verdict::Skip,
+                _ => match entry.ask_now(request, &run) {
+                    Some(verdict) => verdict,
+                    None => entry.check.check(request, &mut run).await,
+                },
+            };
+            if matches!(verdict, Verdict::Skip) && !explain {
+                continue;
+            }
+            let verdict = entry.vet(verdict, &self.system_id);
+            let now = Instant::now();
+            let time = now - std::mem::replace(&mut started, now);
+            match &mut trace {
+                Some(steps) => {
+                    steps.push(Step { entry: entry.clone(), verdict: verdict.clone(), time, usage: run.usage })
+                }
+                None => stats.record(&entry.name, &verdict, time, &run),
+            }
+            if !entry.rules.shadow
+                && let Some(decision) = undecided.apply(entry, verdict)
+            {
+                decided = Some((entry.role, decision));
+                break;
+            }
+        }
+
+        // What `system` or `token` settled is a secret of ours, which no guest may see.
+        let guests_may_see = decided.as_ref().is_none_or(|(role, _)| *role > Role::Token);
+        let decision = decided.map_or_else(|| Err(undecided.deny(credential)), |(_, decision)| decision);
+        if guests_may_see && !explain {
+            shadow::start(&self.shadows, request, decision.as_ref().ok(), &self.system_id);
+        }
+        decision
+    }
+}
+
+fn distinct<'a>(names: impl Iterator<Item = &'a HeaderName>) -> Vec<HeaderName> {
+    let mut names: Vec<_> = names.cloned().collect();
+    names.sort_by(|a, b| a.as_str().cmp(b.as_str()));
+    names.dedup();
+    names
+}
+
+/// What the entries that let the chain move on have said.
+#[derive(Default)]
+struct Undecided {
+    /// An entry failed or was unavailable.
+    troubled: bool,
+    unavailable: bool,
+    reasons: String,
+}
+
+impl Undecided {
+    /// The decision, if `verdict` ends the chain.
+    fn apply(&mut self, entry: &Arc<Entry>, verdict: Verdict) -> Option<Result<Identity, Denial>> {
+        if let Some(reason) = verdict.reason() {
+            let separator = if self.reasons.is_empty() { "" } else { "; " };
+            let _ = write!(self.reasons, "{separator}{}: {reason}", entry.name);
+        }
+        let code = match verdict {
+            Verdict::Accept(actor) => return Some(Ok(Identity::new(actor, entry, entry.rules.privileged))),
+            Verdict::AcceptUnprivileged(actor) => return Some(Ok(Identity::new(actor, entry, false))),
+            Verdict::Reject(code, _) => code,
+            Verdict::Failed(_) if entry.rules.reject_on_failure => RefusalCode::InvalidCredentials,
+            Verdict::Failed(_) | Verdict::Unavailable(_) => {
+                self.troubled = true;
+                self.unavailable |= matches!(verdict, Verdict::Unavailable(_));
+                return None;
+            }
+            Verdict::Skip | Verdict::Abstain(_) => return None,
+        };
+        Some(Err(Denial::new(code, std::mem::take(&mut self.reasons))))
+    }
+
+    fn deny(self, credential: bool) -> Denial {
+        let code = match credential {
+            _ if self.unavailable => RefusalCode::Unavailable,
+            true => RefusalCode::InvalidCredentials,
+            false => RefusalCode::NoCredentials,
+        };
+        Denial::new(code, if self.reasons.is_empty() { "no entry accepted".into() } else { self.reasons })
+    }
+}

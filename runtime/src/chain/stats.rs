@@ -1,0 +1,99 @@
+//! Running figures for one entry.
+
+use std::{
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
+
+use super::{FailureKind, Run, Verdict};
+use crate::RefusalCode;
+
+/// The upper bounds of the latency histogram; one more bucket takes the rest.
+pub(crate) const LATENCY_BOUNDS_MICROS: [u64; 12] =
+    [1, 5, 10, 25, 50, 100, 500, 1000, 5000, 25_000, 100_000, 1_000_000];
+
+#[derive(Clone, Copy)]
+pub(crate) enum Counter {
+    Accept,
+    Abstain,
+    Reject,
+    Unavailable,
+    Failed,
+    Cached,
+    Agreed,
+    Differed,
+    Nanos,
+    Instances,
+    Fuel,
+    PeakMemory,
+}
+
+impl Counter {
+    pub(crate) const OUTCOMES: [(&str, Self); 5] = [
+        ("accept", Self::Accept),
+        ("abstain", Self::Abstain),
+        ("reject", Self::Reject),
+        ("unavailable", Self::Unavailable),
+        ("failed", Self::Failed),
+    ];
+}
+
+#[derive(Default)]
+pub(crate) struct Stats {
+    counters: [AtomicU64; Counter::PeakMemory as usize + 1],
+    failures: [AtomicU64; FailureKind::ALL.len()],
+    latency: [AtomicU64; LATENCY_BOUNDS_MICROS.len() + 1],
+}
+
+impl Stats {
+    /// Counts a call, and logs it if the entry broke.
+    pub(super) fn record(&self, entry: &str, verdict: &Verdict, time: Duration, run: &Run) {
+        let outcome = match verdict {
+            Verdict::Accept(_) | Verdict::AcceptUnprivileged(_) => Counter::Accept,
+            Verdict::Skip | Verdict::Abstain(_) => Counter::Abstain,
+            Verdict::Unavailable(_) | Verdict::Reject(RefusalCode::Unavailable, _) => Counter::Unavailable,
+            Verdict::Reject(..) => Counter::Reject,
+            Verdict::Failed(failure) => {
+                tracing::warn!(entry, kind = failure.kind.as_str(), cause = failure.cause, "entry failed");
+                self.failures[failure.kind as usize].fetch_add(1, Relaxed);
+                Counter::Failed
+            }
+        };
+        self.add(outcome, 1);
+        let nanos = time.as_nanos() as u64;
+        self.add(Counter::Nanos, nanos);
+        self.latency[LATENCY_BOUNDS_MICROS.partition_point(|bound| bound * 1000 < nanos)].fetch_add(1, Relaxed);
+        if run.cached {
+            self.add(Counter::Cached, 1);
+        }
+        if let Some(usage) = &run.usage {
+            self.add(Counter::Instances, 1);
+            self.add(Counter::Fuel, usage.fuel);
+            self.counters[Counter::PeakMemory as usize].fetch_max(usage.memory, Relaxed);
+            if !usage.output.is_empty() {
+                tracing::info!(entry, output = usage.output, "guest output");
+            }
+        }
+    }
+
+    pub(super) fn add(&self, counter: Counter, amount: u64) {
+        self.counters[counter as usize].fetch_add(amount, Relaxed);
+    }
+
+    pub(crate) fn get(&self, counter: Counter) -> u64 {
+        self.counters[counter as usize].load(Relaxed)
+    }
+
+    pub(crate) fn failures(&self, kind: FailureKind) -> u64 {
+        self.failures[kind as usize].load(Relaxed)
+    }
+
+    /// The calls that took at most each of [`LATENCY_BOUNDS_MICROS`], and then all calls.
+    pub(crate) fn cumulative_latency(&self) -> Vec<u64> {
+        let add = |sum: &mut u64, bucket: &AtomicU64| {
+            *sum += bucket.load(Relaxed);
+            Some(*sum)
+        };
+        self.latency.iter().scan(0, add).collect()
+    }
+}

@@ -1,0 +1,266 @@
+//! `portcullis guest`.
+
+use std::{
+    io::IsTerminal,
+    path::{Path, PathBuf},
+    process::ExitCode,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, bail};
+use clap::{Args, Subcommand};
+use serde_json::{Map, Value, json};
+
+use super::{
+    client::{Remote, escape},
+    explain::{RequestArgs, describe},
+    new,
+    output::{field, say, table},
+    setup::Setup,
+};
+use crate::{
+    Guest, Secret,
+    config::{self, Config},
+    files,
+    runtime::Purpose,
+    sandbox::MAX_COMPONENT,
+    server::api::explain,
+};
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Write a project that builds into a guest
+    New(new::Args),
+    /// Run a guest on one request, with no server; exits with 1 if it does not load, traps or passes a limit
+    Try {
+        #[command(flatten)]
+        guest: GuestArgs,
+        #[command(flatten)]
+        request: RequestArgs,
+        /// Print the result as JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Put a guest live. Settings that are not given stay as they were
+    Upload {
+        #[command(flatten)]
+        guest: GuestArgs,
+        /// Its name in the chain [default: the file's name]
+        #[arg(long)]
+        name: Option<String>,
+        /// A header that it sees; it is skipped when none is present
+        #[arg(long = "header", value_name = "NAME")]
+        headers: Vec<String>,
+        /// Lower runs earlier
+        #[arg(long, allow_negative_numbers = true)]
+        position: Option<i64>,
+        /// Run it and count its answers, but never let it decide
+        #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+        shadow: Option<bool>,
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// List the uploaded guests, in the order of the chain
+    List(Remote),
+    /// Show a guest's versions and settings
+    Show(Named),
+    /// Go back to the version before the live one
+    Rollback {
+        #[command(flatten)]
+        guest: Named,
+        /// Go to this version instead
+        #[arg(long)]
+        version: Option<i64>,
+    },
+    /// Remove a guest and all its versions
+    Remove(Named),
+}
+
+#[derive(Args)]
+pub(super) struct Named {
+    /// The guest's name
+    name: String,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+#[derive(Args)]
+pub(super) struct GuestArgs {
+    /// A component, or a core module
+    #[arg(value_name = "FILE.wasm")]
+    file: PathBuf,
+    /// YAML or JSON with the keys of a `wasm` entry, taken literally. Replaces all settings
+    #[arg(long, value_name = "FILE")]
+    settings: Option<PathBuf>,
+    /// One of its `configs`
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    configs: Vec<String>,
+    /// One of its `limits`: fuel, memory, timeout or concurrency
+    #[arg(long = "limit", value_name = "KEY=VALUE")]
+    limits: Vec<String>,
+    /// An origin that it may call, such as https://idp.example
+    #[arg(long = "allow-host", value_name = "ORIGIN")]
+    allow_hosts: Vec<String>,
+}
+
+impl GuestArgs {
+    fn settings(&self) -> anyhow::Result<Option<Value>> {
+        let read = |path: &Path| config::literal(&files::read_text(path, files::MAX_TEXT)?, Some(path));
+        Ok(self
+            .settings
+            .as_deref()
+            .map(read)
+            .transpose()?
+            .map(|settings| if settings.is_null() { json!({}) } else { settings }))
+    }
+
+    /// What the flags change.
+    fn patch(&self) -> anyhow::Result<Map<String, Value>> {
+        let mut patch = Map::new();
+        for (key, flag, pairs) in [("configs", "--set", &self.configs), ("limits", "--limit", &self.limits)] {
+            for pair in pairs {
+                let (name, value) = pair.split_once('=').with_context(|| format!("{flag} takes KEY=VALUE"))?;
+                patch.entry(key).or_insert(json!({}))[name] = value.into();
+            }
+        }
+        patch.extend((!self.allow_hosts.is_empty()).then(|| ("allowHosts".to_owned(), json!(self.allow_hosts))));
+        Ok(patch)
+    }
+}
+
+pub(super) async fn run(command: Command, setup: &Setup) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::New(args) => new::run(&args)?,
+        Command::Try { guest, request, json } => return try_out(&guest, &request, json, setup).await,
+        Command::Upload { guest, name, headers, position, shadow, remote } => {
+            let mut patch = guest.patch()?;
+            let flags = [
+                ("headers", json!(Some(headers).filter(|headers| !headers.is_empty()))),
+                ("position", json!(position)),
+                ("shadow", json!(shadow)),
+            ];
+            patch.extend(
+                flags.into_iter().filter(|(_, value)| !value.is_null()).map(|(key, value)| (key.to_owned(), value)),
+            );
+            let name =
+                name.unwrap_or_else(|| guest.file.file_stem().unwrap_or_default().to_string_lossy().into_owned());
+            upload(&guest, &name, patch, &remote, setup).await?;
+        }
+        Command::List(remote) => {
+            let listing = remote.connect(setup, Purpose::Serve).await?.get("guests").await?;
+            let columns = [
+                ("NAME", "name"),
+                ("VERSION", "version"),
+                ("UPLOADED", "createdAt"),
+                ("BY", "createdBy"),
+                ("SETTINGS", "settings"),
+                ("ERROR", "error"),
+            ];
+            remote.print(
+                &listing,
+                table(&listing["guests"], &columns, "No uploaded guests. Write one with `portcullis guest new`."),
+            )?;
+        }
+        Command::Show(Named { name, remote }) => {
+            let history = remote.connect(setup, Purpose::Serve).await?.get(&route(&name)).await?;
+            let columns = [
+                ("VERSION", "version"),
+                ("LIVE", "live"),
+                ("UPLOADED", "createdAt"),
+                ("BY", "createdBy"),
+                ("DIGEST", "digest"),
+                ("SETTINGS", "settings"),
+                ("CONFIGS", "configKeys"),
+            ];
+            remote.print(&history, table(&history["versions"], &columns, ""))?;
+        }
+        Command::Rollback { guest: Named { name, remote }, version } => {
+            let client = remote.connect(setup, Purpose::Serve).await?;
+            let live = client.post(&format!("{}/rollback", route(&name)), &json!({"version": version})).await?;
+            remote.print(&live, now_live(&live))?;
+        }
+        Command::Remove(Named { name, remote }) => {
+            remote.print(&remote.connect(setup, Purpose::Serve).await?.delete(&route(&name)).await?, "Removed.")?
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn route(name: &str) -> String {
+    format!("guests/{}", escape(name))
+}
+
+fn now_live(version: &Value) -> String {
+    format!("{} version {} is live.", field(version, "name"), field(version, "version"))
+}
+
+async fn try_out(args: &GuestArgs, request: &RequestArgs, json: bool, setup: &Setup) -> anyhow::Result<ExitCode> {
+    let question = request.question()?;
+    let guest = Guest::new("guest", files::read(&args.file, MAX_COMPONENT)?)
+        .with(Ok(args.settings()?.unwrap_or_default()))
+        .with(Ok(args.patch()?.into()))
+        // An upload's settings file should work here too.
+        .with(Ok(json!({"name": null, "position": null})));
+    let built = with_progress("Compiling", setup.builder(&Config::default(), Purpose::Try)?.guest(guest).build()).await;
+    let portcullis = built.with_context(|| args.file.display().to_string())?;
+    let answer = serde_json::to_value(explain::answer(&portcullis, question).await?)?;
+    let Some(step) = answer["steps"].as_array().into_iter().flatten().find(|step| step["name"] == "guest") else {
+        bail!("the request would not reach a guest: {}", field(&answer, "reason"));
+    };
+    if json {
+        say!("{step:#}")
+    } else {
+        say!("{}", describe(step).trim_end())
+    }
+    if step["reason"].as_str().is_some_and(|reason| reason.contains("raise `limits.")) {
+        eprintln!("Here, raise a limit with --limit, as in --limit fuel=500000000.");
+    }
+    Ok(ExitCode::from(u8::from(step["outcome"] == "failed")))
+}
+
+async fn upload(
+    guest: &GuestArgs,
+    name: &str,
+    patch: Map<String, Value>,
+    remote: &Remote,
+    setup: &Setup,
+) -> anyhow::Result<()> {
+    let settings = guest.settings()?.map(|settings| ("settings", settings.to_string().into_bytes()));
+    let parts = [("component", files::read(&guest.file, MAX_COMPONENT)?), ("patch", serde_json::to_vec(&patch)?)];
+    let boundary = Secret::generate();
+    let boundary = boundary.expose();
+    let mut form = Vec::new();
+    for (part, bytes) in parts.into_iter().chain(settings) {
+        form.extend(
+            format!("--{boundary}\r\nContent-Disposition: form-data; name=\"{part}\"\r\n\r\n")
+                .bytes()
+                .chain(bytes)
+                .chain(*b"\r\n"),
+        );
+    }
+    form.extend(format!("--{boundary}--\r\n").bytes());
+
+    let client = remote.connect(setup, Purpose::Serve).await?;
+    // A refusal in the middle of a large body would show as a broken pipe.
+    client.get("guests").await?;
+    let (route, kind) = (route(name), format!("multipart/form-data; boundary={boundary}"));
+    let live = with_progress("Uploading and compiling", client.send(http::Method::PUT, &route, &kind, form)).await?;
+    remote.print(&live, now_live(&live))
+}
+
+/// Counts the seconds on standard error, once `work` takes a noticeable time.
+async fn with_progress<T>(what: &str, work: impl Future<Output = T>) -> T {
+    let (started, terminal) = (Instant::now(), std::io::stderr().is_terminal());
+    let (mut work, mut wait) = (std::pin::pin!(work), 1);
+    let done = loop {
+        match tokio::time::timeout(Duration::from_secs(wait), &mut work).await {
+            Ok(done) => break done,
+            Err(_) => eprint!("{what}... {} s{}", started.elapsed().as_secs(), if terminal { '\r' } else { '\n' }),
+        }
+        wait = if terminal { 1 } else { 5 };
+    };
+    if terminal {
+        eprint!("\x1b[K");
+    }
+    done
+}

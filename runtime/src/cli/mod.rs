@@ -1,0 +1,129 @@
+//! The `portcullis` command.
+
+mod accounts;
+mod client;
+mod explain;
+mod guest;
+mod import;
+mod logging;
+mod maintenance;
+mod new;
+mod output;
+mod serve;
+mod setup;
+mod token;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+use self::{client::Remote, logging::Logging, output::say, setup::Setup};
+
+/// Answers "who is this?" for every HTTP request, with a chain of native and WebAssembly authenticators.
+#[derive(Parser)]
+#[command(name = "portcullis", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    setup: Setup,
+    #[command(flatten)]
+    logging: Logging,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the server
+    Serve(serve::Args),
+    /// Validate the config and load every guest in it
+    Check(serve::Args),
+    /// Write, try and upload guests
+    #[command(subcommand)]
+    Guest(guest::Command),
+    /// Issue, list, revoke, inspect and import tokens
+    Token {
+        #[command(subcommand)]
+        command: token::Command,
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// Create, list and delete service accounts
+    ServiceAccount {
+        #[command(subcommand)]
+        command: accounts::Command,
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// Show the chain's path for a request, entry by entry
+    Explain {
+        #[command(flatten)]
+        request: explain::RequestArgs,
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// Authenticate Kafka events on their way to a trusted topic
+    Kafka,
+    /// Work on the store itself
+    #[command(subcommand)]
+    Store(maintenance::StoreCommand),
+    /// Give the root user `datahub` a new password, and print it
+    ResetRootPassword,
+    /// Print the config file's JSON Schema, for editors
+    Schema,
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+    /// The server's child process
+    #[command(hide = true)]
+    CompileGuest(maintenance::CompileArgs),
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let Cli { command, setup, logging } = Cli::parse();
+    logging.start(matches!(command, Command::Serve(_) | Command::Kafka));
+    let result = match command {
+        Command::CompileGuest(args) => maintenance::compile_guest(&args),
+        command => on_runtime(run(command, &setup)),
+    };
+    result.unwrap_or_else(|error| {
+        eprintln!("error: {}", output::printable_lines(&format!("{error:#}")));
+        ExitCode::FAILURE
+    })
+}
+
+fn on_runtime(work: impl Future<Output = anyhow::Result<ExitCode>>) -> anyhow::Result<ExitCode> {
+    // On one core, the scheduler for many only adds cost.
+    let mut builder = match std::thread::available_parallelism().map_or(1, usize::from) {
+        1 => tokio::runtime::Builder::new_current_thread(),
+        _ => tokio::runtime::Builder::new_multi_thread(),
+    };
+    let runtime = builder.enable_all().build()?;
+    let result = runtime.block_on(work);
+    runtime.shutdown_timeout(std::time::Duration::from_secs(2));
+    result
+}
+
+async fn run(command: Command, setup: &Setup) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Guest(command) => return guest::run(command, setup).await,
+        Command::Token { command, remote } => return token::run(command, &remote, setup).await,
+        Command::Serve(args) => serve::serve(&args, setup).await?,
+        Command::Check(_) => serve::check(setup).await?,
+        Command::ServiceAccount { command, remote } => accounts::run(command, &remote, setup).await?,
+        Command::Explain { request, remote } => explain::run(&request, &remote, setup).await?,
+        #[cfg(feature = "kafka")]
+        Command::Kafka => serve::kafka(setup).await?,
+        #[cfg(not(feature = "kafka"))]
+        Command::Kafka => anyhow::bail!("this build has no Kafka support; build with `--features kafka`"),
+        Command::Store(command) => maintenance::store(command, setup).await?,
+        Command::ResetRootPassword => maintenance::reset_root_password(setup).await?,
+        Command::Schema => say!("{:#}", schemars::schema_for!(crate::config::File).as_value()),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "portcullis", &mut script);
+            say!("{}", String::from_utf8_lossy(&script));
+        }
+        Command::CompileGuest(_) => unreachable!("runs without a runtime"),
+    }
+    Ok(ExitCode::SUCCESS)
+}

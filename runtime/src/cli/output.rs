@@ -1,0 +1,56 @@
+//! Prints for people. Text from users, guests and servers cannot move the cursor or forge a line.
+
+use comfy_table::{Table, presets};
+use serde_json::Value;
+
+use crate::clock::format_ms;
+
+/// `println!`, except that a closed pipe is no reason to panic.
+macro_rules! say {
+    ($($text:tt)*) => {{
+        use std::io::Write;
+        if let Err(error) = writeln!(std::io::stdout(), $($text)*)
+            && error.kind() != std::io::ErrorKind::BrokenPipe
+        {
+            return Err(anyhow::Error::new(error).context("cannot write to standard output"));
+        }
+    }};
+}
+pub(super) use say;
+
+pub(super) fn printable(text: &str) -> String {
+    text.chars().map(|c| if c.is_control() { c.escape_debug().to_string() } else { c.to_string() }).collect()
+}
+
+pub(super) fn printable_lines(text: &str) -> String {
+    text.lines().map(printable).collect::<Vec<_>>().join("\n")
+}
+
+/// The field `key` of an API reply. A key that ends in `At` is a time.
+pub(super) fn field(object: &Value, key: &str) -> String {
+    match (&object[key], object[key].as_i64()) {
+        (_, Some(ms)) if key.ends_with("At") => format_ms(ms),
+        (Value::Null, _) if key.ends_with("At") => "never".to_owned(),
+        (Value::Null, _) => String::new(),
+        (Value::String(text), _) => printable(text),
+        (value, _) => printable(&value.to_string()),
+    }
+}
+
+/// `columns` pairs each heading with its key.
+pub(super) fn table(rows: &Value, columns: &[(&str, &str)], if_empty: &str) -> String {
+    let Some(rows) = rows.as_array().filter(|rows| !rows.is_empty()) else { return if_empty.to_owned() };
+    let mut table = Table::new();
+    table.load_preset(presets::NOTHING).set_header(columns.iter().map(|(heading, _)| heading));
+    table.add_rows(rows.iter().map(|row| columns.iter().map(|(_, key)| field(row, key))));
+    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    table.trim_fmt()
+}
+
+/// Says so, on standard error, if a listing has more pages.
+pub(super) fn note_more(page: &Value, key: &str) {
+    let end = page["start"].as_u64().unwrap_or(0) + page[key].as_array().map_or(0, Vec::len) as u64;
+    if let Some(total) = page["total"].as_u64().filter(|total| *total > end) {
+        eprintln!("{} more; see them with --start {end}", total - end);
+    }
+}

@@ -1,0 +1,166 @@
+//! `serve`, `check` and `kafka`: the commands that load the whole config.
+
+use std::{
+    net::{Ipv4Addr, SocketAddr, SocketAddrV4},
+    sync::Arc,
+};
+
+use anyhow::Context;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::{
+    net::TcpSocket,
+    signal::unix::{Signal, SignalKind, signal},
+    sync::watch,
+};
+use tokio_rustls::TlsAcceptor;
+
+use super::{output::say, setup::Setup};
+use crate::{
+    Portcullis,
+    actor::ROOT,
+    config::{Config, Listen},
+    runtime::Purpose,
+    server::{Server, listener, local, login::root},
+};
+
+pub(super) const DEFAULT_ADDRESS: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 9002));
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The address to listen on, instead of the config's [default: 127.0.0.1:9002]
+    #[arg(long, env = "PORTCULLIS_LISTEN", value_name = "ADDR")]
+    listen: Option<Listen>,
+}
+
+async fn prepare(
+    setup: &Setup,
+    config: &Config,
+    purpose: Purpose,
+) -> anyhow::Result<(Portcullis, Server, Option<TlsAcceptor>)> {
+    let tls =
+        config.file.tls.as_ref().map(listener::tls_acceptor).transpose().map_err(|error| config.blame("tls", error))?;
+    let portcullis = setup.start(config, purpose).await?;
+    Ok((portcullis.clone(), Server::new(portcullis, config)?, tls))
+}
+
+fn chain_names(portcullis: &Portcullis) -> String {
+    portcullis.live().chain.links().iter().map(|link| link.entry.name.as_str()).collect::<Vec<_>>().join(", ")
+}
+
+pub(super) async fn check(setup: &Setup) -> anyhow::Result<()> {
+    let (portcullis, ..) = prepare(setup, &setup.load()?, Purpose::Try).await?;
+    say!("The config is valid. Its chain: {}", chain_names(&portcullis));
+    Ok(())
+}
+
+pub(super) async fn serve(args: &Args, setup: &Setup) -> anyhow::Result<()> {
+    let hangups = signal(SignalKind::hangup())?;
+    // Handled, a file-size limit fails one write instead of ending the process.
+    let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+    let most_files = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: most_files, maximum: most_files });
+
+    let (config, data_dir) = (setup.load()?, setup.data_dir()?);
+    let (portcullis, server, tls) = prepare(setup, &config, Purpose::Serve).await?;
+    let server = Arc::new(server);
+    let address = args.listen.or(config.file.listen).map_or(DEFAULT_ADDRESS, |listen| listen.0);
+    let socket = bind(address).with_context(|| format!("cannot listen on {address}"))?;
+    let stop = stop_signal()?;
+    let local = match local::bind(&data_dir).await {
+        Ok(socket) => Some(tokio::spawn(local::serve(server.clone(), socket, data_dir.clone(), stop.clone()))),
+        Err(error) => {
+            tracing::warn!(
+                cause = error.to_string(),
+                "commands on this machine will need --server and --token to reach this server"
+            );
+            None
+        }
+    };
+
+    let url = format!("{}://{}", if tls.is_some() { "https" } else { "http" }, socket.local_addr()?);
+    greet(&portcullis, setup, &url).await?;
+    tracing::info!(url, chain = chain_names(&portcullis), data_dir = data_dir.display().to_string(), "listening");
+    tokio::select! {
+        () = listener::serve(server, socket, tls, stop) => {}
+        () = reload_on(hangups, &portcullis, setup, &config) => {}
+    }
+    if let Some(local) = local {
+        local.await?;
+    }
+    finish(&portcullis).await;
+    Ok(())
+}
+
+#[cfg(feature = "kafka")]
+pub(super) async fn kafka(setup: &Setup) -> anyhow::Result<()> {
+    let hangups = signal(SignalKind::hangup())?;
+    let config = setup.load()?;
+    let settings = config.file.kafka.as_ref().context("the config file has no `kafka` section")?;
+    let portcullis = setup.start(&config, Purpose::Serve).await?;
+    let gate = crate::kafka::Gate::connect(portcullis.clone(), settings)
+        .await
+        .map_err(|error| config.blame("kafka", error))?;
+    tokio::select! {
+        result = gate.run(stop_signal()?) => result?,
+        () = reload_on(hangups, &portcullis, setup, &config) => {}
+    }
+    finish(&portcullis).await;
+    Ok(())
+}
+
+fn bind(address: SocketAddr) -> std::io::Result<tokio::net::TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(4096)
+}
+
+/// On standard output, which is not the log: it may hold the root password.
+async fn greet(portcullis: &Portcullis, setup: &Setup, url: &str) -> anyhow::Result<()> {
+    say!("Portcullis is listening on {url}. To try it:\n");
+    say!("  TOKEN=$(portcullis token create{})", setup.flags());
+    say!("  curl -H \"Authorization: Bearer $TOKEN\" {url}/_auth/whoami");
+    say!("  portcullis guest new my-guest --lang python\n");
+    say!("The console is at {url}/_auth/ui");
+    match root::ensure(portcullis.token_service().store()?).await {
+        Ok(Some(password)) => say!("Sign in as {ROOT}. This password is shown only once: {}", password.expose()),
+        Ok(None) => {}
+        Err(error) => tracing::warn!(cause = error.to_string(), "cannot give the root user a password"),
+    }
+    Ok(())
+}
+
+fn stop_signal() -> std::io::Result<watch::Receiver<()>> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let (stop, stopped) = watch::channel(());
+    tokio::spawn(async move {
+        tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+        tracing::info!("shutting down");
+        drop(stop);
+    });
+    Ok(stopped)
+}
+
+async fn reload_on(mut hangups: Signal, portcullis: &Portcullis, setup: &Setup, started_with: &Config) {
+    while hangups.recv().await.is_some() {
+        let reload = async {
+            let config = setup.load()?;
+            portcullis.reload(&config).await?;
+            anyhow::Ok(started_with.needs_restart_for(&config))
+        };
+        match reload.await {
+            Ok(false) => tracing::info!(chain = chain_names(portcullis), "reloaded"),
+            Ok(true) => tracing::warn!(
+                chain = chain_names(portcullis),
+                "reloaded the chain; the file's other changes, secrets included, need a restart"
+            ),
+            Err(error) => tracing::error!(cause = format!("{error:#}"), "cannot reload; the old chain keeps serving"),
+        }
+    }
+}
+
+async fn finish(portcullis: &Portcullis) {
+    if let Err(error) = portcullis.token_service().flush_uses().await {
+        tracing::warn!(cause = error.to_string(), "cannot record the last uses of tokens");
+    }
+}

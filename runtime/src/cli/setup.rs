@@ -1,0 +1,81 @@
+//! The flags that say which deployment a command is about.
+
+use std::{env, path::PathBuf};
+
+use anyhow::Context;
+use clap::Args;
+
+use crate::{Builder, Portcullis, config::Config, files, runtime::Purpose, store::Location};
+
+#[derive(Args)]
+#[command(next_help_heading = "Deployment")]
+pub(super) struct Setup {
+    /// The config file
+    #[arg(long, global = true, env = "PORTCULLIS_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// DataHub's application.yaml, to take the `authentication:` section from
+    #[arg(long, global = true, env = "PORTCULLIS_DATAHUB_CONFIG", value_name = "FILE")]
+    datahub_config: Option<PathBuf>,
+    /// For generated secrets, the SQLite store and compiled guests
+    /// [default: .portcullis beside the config file, or else ~/.local/share/portcullis]
+    #[arg(long, global = true, env = "PORTCULLIS_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// Run with DataHub's published default secrets, which let anyone in
+    #[arg(long, global = true)]
+    allow_insecure_defaults: bool,
+}
+
+impl Setup {
+    pub(super) fn load(&self) -> anyhow::Result<Config> {
+        Ok(Config::load(self.config.as_deref(), self.datahub_config.as_deref())?)
+    }
+
+    /// Beside the config file, so that two deployments do not share keys and guests by accident.
+    pub(super) fn data_dir(&self) -> anyhow::Result<PathBuf> {
+        let beside_config = || self.config.as_deref().map(|config| files::parent(config).join(".portcullis"));
+        let shared = || {
+            env::var_os("XDG_DATA_HOME")
+                .map(PathBuf::from)
+                .filter(|dir| dir.is_absolute())
+                .or_else(|| Some(env::home_dir()?.join(".local/share")))
+        };
+        self.data_dir
+            .clone()
+            .or_else(beside_config)
+            .or_else(|| Some(shared()?.join("portcullis")))
+            .context("there is no home directory; give --data-dir")
+    }
+
+    pub(super) fn store(&self) -> anyhow::Result<Location> {
+        self.load()?.store(Some(&self.data_dir()?))?.context("there is no store")
+    }
+
+    /// These flags, as another command would need them.
+    pub(super) fn flags(&self) -> String {
+        let flags = [("config", &self.config), ("data-dir", &self.data_dir)];
+        flags.iter().filter_map(|(name, path)| Some(format!(" --{name} {}", path.as_ref()?.display()))).collect()
+    }
+
+    pub(super) fn system_secret(&self, config: &Config) -> anyhow::Result<crate::Secret> {
+        Ok(config
+            .system_secret(Some(self.data_dir()?.as_path()).filter(|dir| dir.exists()), self.allow_insecure_defaults)?)
+    }
+
+    pub(super) fn builder(&self, config: &Config, purpose: Purpose) -> anyhow::Result<Builder> {
+        let mut builder = Builder::from_config(config.clone());
+        builder.purpose = purpose;
+        builder.allow_published_secrets = self.allow_insecure_defaults;
+        // This path stays ours even after an upgrade has replaced the file.
+        builder.compiler =
+            Some(PathBuf::from("/proc/self/exe")).filter(|path| path.exists()).or_else(|| env::current_exe().ok());
+        Ok(match self.data_dir() {
+            // A trial uses a cache that is there, and creates nothing.
+            dir if purpose == Purpose::Try && !dir.as_ref().is_ok_and(|dir| dir.exists()) => builder,
+            dir => builder.data_dir(dir?),
+        })
+    }
+
+    pub(super) async fn start(&self, config: &Config, purpose: Purpose) -> anyhow::Result<Portcullis> {
+        Ok(self.builder(config, purpose)?.build().await?)
+    }
+}

@@ -1,0 +1,159 @@
+//! The config file: YAML and placeholders, into each module's settings.
+
+mod datahub;
+mod de;
+mod node;
+mod placeholders;
+mod secrets;
+mod sections;
+mod yaml;
+
+use std::path::{Path, PathBuf};
+
+use serde_json::{Map, Value};
+
+use self::node::Node;
+pub(crate) use self::sections::*;
+use crate::{
+    authenticators::wasm,
+    error::{Error, Result},
+    excluded::ExcludedPaths,
+    files,
+    store::{Location, SQLITE_FILE},
+};
+
+/// DataHub's variables, which stand in for keys that the file leaves out.
+const ENVIRONMENT: [(&str, &str); 6] = [
+    ("METADATA_SERVICE_AUTH_ENABLED", "enabled"),
+    ("DATAHUB_SYSTEM_CLIENT_ID", "systemClientId"),
+    ("DATAHUB_SYSTEM_CLIENT_SECRET", "systemClientSecret"),
+    ("DATAHUB_TOKEN_SERVICE_SIGNING_KEY", "tokenService.signingKey"),
+    ("DATAHUB_TOKEN_SERVICE_SALT", "tokenService.salt"),
+    ("DATAHUB_TOKEN_SERVICE_ISSUER", "tokenService.issuer"),
+];
+
+/// The keys that a reload applies.
+const RELOADED: [&str; 5] = [
+    "authentication.authenticators",
+    "authentication.enabled",
+    "authentication.excludedPaths",
+    "policies",
+    "sandbox.uploads",
+];
+
+/// The settings, and where each was written.
+#[derive(Clone, Default)]
+pub(crate) struct Config {
+    pub(crate) file: File,
+    tree: Node,
+}
+
+impl Config {
+    pub(crate) fn load(path: Option<&Path>, datahub: Option<&Path>) -> Result<Self> {
+        let mut tree = match path {
+            Some(path) => yaml::one_document(&files::read_text(path, files::MAX_TEXT)?, Some(path))?,
+            None => Node::default(),
+        };
+        if let Some(path) = datahub {
+            datahub::merge_under(tree.entry("authentication")?, path)?;
+        }
+        tree.resolve_placeholders()?;
+        datahub::translate(tree.entry("authentication")?)?;
+        for (variable, key) in ENVIRONMENT {
+            let slot = tree.entry(&format!("authentication.{key}"))?;
+            if let Some(value) = std::env::var(variable).ok().filter(|value| slot.is_unset() && !value.is_empty()) {
+                *slot = Node::from_variable(variable, value);
+            }
+        }
+        let config = Self { file: de::read(&tree)?, tree };
+        config.excluded_paths()?;
+        config.store(None)?;
+        config.check_unknown_tokens()?;
+        Ok(config)
+    }
+
+    /// Names the file, line and key that `error` is about. `key` is dotted, with list indexes as numbers.
+    pub(crate) fn blame(&self, key: &str, error: Error) -> Error {
+        // Modules open their errors with the key below `key` that is at fault.
+        let text = error.to_string();
+        let inner = text.split_once(": ").map(|(inner, _)| format!("{key}.{inner}"));
+        let node = inner.and_then(|inner| self.tree.find(&inner)).or_else(|| self.tree.find(key));
+        let error = error.at(node::pretty_key(key.split('.')));
+        match node {
+            Some(node) => node.place.blame(error),
+            None => error,
+        }
+    }
+
+    pub(crate) fn excluded_paths(&self) -> Result<ExcludedPaths> {
+        ExcludedPaths::new(self.file.authentication.excluded_paths.iter().map(String::as_str))
+            .map_err(|cause| self.blame("authentication.excludedPaths", Error::invalid(cause)))
+    }
+
+    pub(crate) fn store(&self, data_dir: Option<&Path>) -> Result<Option<Location>> {
+        let Some(store) = self.file.store.as_ref().filter(|store| !store.is_empty()) else {
+            return Ok(data_dir
+                .filter(|_| cfg!(feature = "sqlite"))
+                .map(|dir| Location::Sqlite(dir.join(SQLITE_FILE))));
+        };
+        let base = self.tree.find("store").map_or_else(PathBuf::new, |node| node.place.dir().to_owned());
+        Ok(Some(match Location::parse(store.expose()).map_err(|error| self.blame("store", error))? {
+            Location::Sqlite(path) => Location::Sqlite(base.join(path)),
+            shared => shared,
+        }))
+    }
+
+    fn check_unknown_tokens(&self) -> Result<()> {
+        let forwards = self.file.upstream.as_ref().is_some_and(|upstream| upstream.credentials == Credentials::Forward);
+        if self.file.authentication.token_service.accept_unknown_tokens && !forwards {
+            let error =
+                Error::invalid("needs `upstream.credentials: forward`, so that DataHub gets to check these tokens");
+            return Err(self.blame("authentication.tokenService.acceptUnknownTokens", error));
+        }
+        Ok(())
+    }
+
+    /// Whether `other` differs in a key that only a restart applies.
+    pub(crate) fn needs_restart_for(&self, other: &Self) -> bool {
+        let fixed = |config: &Self| {
+            let mut tree = config.tree.clone();
+            for key in RELOADED {
+                tree.entry(key).map(std::mem::take).ok();
+            }
+            de::read::<Value>(&tree).ok()
+        };
+        fixed(self) != fixed(other)
+    }
+}
+
+/// Reads literal YAML or JSON into JSON, with no placeholders.
+pub(crate) fn literal(text: &str, file: Option<&Path>) -> Result<Value> {
+    de::read(&yaml::one_document(text, file)?)
+}
+
+/// Reads a guest's settings from JSON, as leniently and with the same errors as from the config file.
+pub(crate) fn guest_settings(settings: &Value) -> Result<wasm::Settings> {
+    let mut tree = Node::from_json(settings);
+    if tree.find("type").and_then(Node::text) == Some("wasm") {
+        tree.remove("type");
+    }
+    de::read(&tree)
+}
+
+/// Applies a JSON merge patch (RFC 7396): objects merge, `null` removes, and anything else replaces.
+pub(crate) fn merge(settings: &mut Map<String, Value>, patch: Map<String, Value>) {
+    for (key, value) in patch {
+        match (settings.remove(&key), value) {
+            (_, Value::Null) => None,
+            (old, Value::Object(patch)) => {
+                let mut inner = if let Some(Value::Object(inner)) = old { inner } else { Map::new() };
+                merge(&mut inner, patch);
+                settings.insert(key, inner.into())
+            }
+            (_, value) => settings.insert(key, value),
+        };
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,339 @@
+//! The shape of the config file. Doc comments here become the JSON Schema's descriptions.
+
+use std::{collections::BTreeMap, net::SocketAddr, str::FromStr};
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use crate::{
+    Secret,
+    authenticators::{anonymous, ldap, oidc, wasm},
+    net::{Origin, SafeUrl},
+    policy::Policy,
+    sandbox::Limits,
+    token::Lifetimes,
+    units::{FilePath, List, Size, Span},
+};
+
+/// Portcullis's config file. Every section is optional.
+#[derive(Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+#[schemars(title = "Portcullis configuration")]
+pub(crate) struct File {
+    /// Default: 127.0.0.1:9002.
+    pub(crate) listen: Option<Listen>,
+    /// `postgres://...`, or the path of a SQLite file. Default: SQLite in the data directory.
+    pub(crate) store: Option<Secret>,
+    pub(crate) authentication: Authentication,
+    /// Who may do what on Portcullis's own API. The system and the root user may do anything.
+    pub(crate) policies: Vec<Policy>,
+    pub(crate) upstream: Option<Upstream>,
+    pub(crate) forward_auth: ForwardAuth,
+    pub(crate) login: Login,
+    pub(crate) sandbox: Sandbox,
+    pub(crate) tls: Option<Tls>,
+    pub(crate) cluster: Cluster,
+    pub(crate) kafka: Option<Kafka>,
+}
+
+/// An address and port, such as `0.0.0.0:9002`.
+#[derive(Debug, Clone, Copy, Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+#[schemars(with = "String")]
+pub(crate) struct Listen(pub(crate) SocketAddr);
+
+impl FromStr for Listen {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        text.trim()
+            .replacen("localhost:", "127.0.0.1:", 1)
+            .parse()
+            .map(Self)
+            .map_err(|_| "expected an address and port, such as 127.0.0.1:9002")
+    }
+}
+
+impl TryFrom<String> for Listen {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
+
+/// DataHub's section: the chain and its secrets.
+#[derive(Clone, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct Authentication {
+    /// With `false`, every request passes as `anonymous`. Default: true.
+    pub(crate) enabled: bool,
+    /// Default: `__datahub_system`.
+    pub(crate) system_client_id: String,
+    /// Default: generated into the data directory.
+    pub(crate) system_client_secret: Secret,
+    /// Paths that need no credentials, such as `/health` and `/public/*`.
+    pub(crate) excluded_paths: List,
+    /// Default: 86400000, a day.
+    pub(crate) session_token_duration_ms: u64,
+    pub(crate) token_service: TokenService,
+    pub(crate) access_tokens: Lifetimes,
+    /// Asked in order, after `system` and `token`.
+    pub(crate) authenticators: Vec<EntrySettings>,
+}
+
+impl Default for Authentication {
+    fn default() -> Self {
+        Self {
+            enabled: true,
+            system_client_id: "__datahub_system".into(),
+            system_client_secret: Secret::default(),
+            excluded_paths: List::default(),
+            session_token_duration_ms: 86_400_000,
+            token_service: TokenService::default(),
+            access_tokens: Lifetimes::default(),
+            authenticators: Vec::new(),
+        }
+    }
+}
+
+#[derive(Clone, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[schemars(tag = "type")]
+pub(crate) enum EntrySettings {
+    Wasm(wasm::Settings),
+    Oidc(oidc::Settings),
+    Ldap(ldap::Settings),
+    Anonymous(anonymous::Settings),
+}
+
+/// How tokens are signed and recorded.
+#[derive(Clone, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct TokenService {
+    /// Its UTF-8 bytes, 32 or more, are the key. Default: generated into the data directory.
+    pub(crate) signing_key: Secret,
+    /// Keys that still verify, for rotation.
+    pub(crate) previous_signing_keys: Vec<Secret>,
+    /// Default: generated into the data directory.
+    pub(crate) salt: Secret,
+    /// Default: `datahub-metadata-service`.
+    pub(crate) issuer: String,
+    signing_algorithm: Option<SigningAlgorithm>,
+    /// Let version 2 tokens with no record here through to a DataHub that checks them.
+    pub(crate) accept_unknown_tokens: bool,
+}
+
+impl Default for TokenService {
+    fn default() -> Self {
+        Self {
+            signing_key: Secret::default(),
+            previous_signing_keys: Vec::new(),
+            salt: Secret::default(),
+            issuer: "datahub-metadata-service".into(),
+            signing_algorithm: None,
+            accept_unknown_tokens: false,
+        }
+    }
+}
+
+#[derive(Clone, Deserialize, JsonSchema)]
+enum SigningAlgorithm {
+    HS256,
+}
+
+/// Makes Portcullis a reverse proxy in front of this service.
+#[derive(Clone, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct Upstream {
+    pub(crate) url: Origin,
+    #[serde(default)]
+    pub(crate) credentials: Credentials,
+    /// Also serve the routes of DataHub's frontend.
+    #[serde(default)]
+    pub(crate) datahub: bool,
+    /// How long the upstream may take to start its reply. Default: 60s.
+    pub(crate) timeout: Option<Span>,
+    /// Send the client's `Host`, not the upstream's.
+    #[serde(default)]
+    pub(crate) preserve_host: bool,
+    /// Speak only HTTP/2 to it, also without TLS.
+    #[serde(default)]
+    pub(crate) http2: bool,
+    /// Keep the `X-Forwarded-*` headers of a load balancer in front.
+    #[serde(default)]
+    pub(crate) trust_forwarded_headers: bool,
+    /// PEM certificates to trust instead of the system's.
+    pub(crate) ca_file: Option<FilePath>,
+}
+
+/// What the upstream gets of the client's credential: nothing, the credential, or a short-lived token for the actor.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub(crate) enum Credentials {
+    #[default]
+    Strip,
+    Forward,
+    Mint,
+}
+
+/// How `/_auth/check` treats the proxy that asks.
+#[derive(Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct ForwardAuth {
+    /// Believe `X-Forwarded-Method`, `-Host` and `-Uri`. Only if the proxy always sets all three.
+    pub(crate) trust_forwarded_headers: bool,
+}
+
+/// Where people sign in, besides the root user.
+#[derive(Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct Login {
+    /// An htpasswd file with bcrypt hashes, or DataHub's `user.props`.
+    pub(crate) users_file: Option<FilePath>,
+    pub(crate) ldap: Option<ldap::DirectorySettings>,
+    pub(crate) oidc: Option<SingleSignOn>,
+}
+
+/// Sign-in through an OpenID Connect provider.
+#[derive(Clone, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct SingleSignOn {
+    /// Exactly as the provider spells it.
+    pub(crate) issuer: String,
+    pub(crate) client_id: String,
+    pub(crate) client_secret: Option<Secret>,
+    /// The address of `/_auth/login/oidc/callback` as browsers reach it.
+    pub(crate) redirect_uri: SafeUrl,
+    /// Asked for besides `openid`. Default: `profile,email`.
+    pub(crate) scopes: Option<List>,
+    /// Default: `sub`.
+    pub(crate) user_id_claim: Option<String>,
+    /// The ids that may sign in this way. Default: any that is not reserved.
+    pub(crate) actors: Option<List>,
+    /// The provider's name on the sign-in button.
+    pub(crate) label: Option<String>,
+    /// PEM certificates to trust instead of the system's.
+    pub(crate) ca_file: Option<FilePath>,
+}
+
+/// Limits over all guests.
+#[derive(Clone, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct Sandbox {
+    /// Instances that may exist at once, from 1 to 10000. Default: 256.
+    pub(crate) pool_size: u32,
+    /// Default: 5m.
+    pub(crate) compile_timeout: Span,
+    /// Default: 4GiB.
+    pub(crate) compile_memory: Size,
+    pub(crate) uploads: Ceilings,
+}
+
+impl Default for Sandbox {
+    fn default() -> Self {
+        Self {
+            pool_size: 256,
+            compile_timeout: Span::seconds(300),
+            compile_memory: Size(4 << 30),
+            uploads: Ceilings::default(),
+        }
+    }
+}
+
+/// The most that an upload may ask for.
+#[derive(Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct Ceilings {
+    /// Of the component, up to 256MiB. Default: 64MiB.
+    max_size: Option<Size>,
+    limits: LimitCeilings,
+    /// The origins that an upload may name. Default: none.
+    pub(crate) allow_hosts: List<Origin>,
+    /// Whether an upload may be `privileged`.
+    pub(crate) privileged: bool,
+    /// Whether an upload's `actors` may name `datahub`, `anonymous` or `service_*`.
+    pub(crate) reserved_actors: bool,
+}
+
+#[derive(Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+struct LimitCeilings {
+    /// Default: 10000000000.
+    fuel: Option<u64>,
+    /// Default: 256MiB.
+    memory: Option<Size>,
+    /// Default: 10s.
+    timeout: Option<Span>,
+    /// Default: 128.
+    concurrency: Option<u32>,
+}
+
+impl Ceilings {
+    pub(crate) fn max_size(&self) -> Size {
+        self.max_size.unwrap_or(Size(64 << 20)).min(Size(crate::sandbox::MAX_COMPONENT))
+    }
+
+    pub(crate) fn limits(&self) -> Limits {
+        Limits {
+            fuel: self.limits.fuel.unwrap_or(10_000_000_000),
+            memory: self.limits.memory.unwrap_or(Size(256 << 20)),
+            timeout: self.limits.timeout.unwrap_or(Span::seconds(10)),
+            concurrency: self.limits.concurrency.unwrap_or(128),
+        }
+    }
+}
+
+/// Serve HTTPS.
+#[derive(Clone, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct Tls {
+    /// The certificate chain, as PEM.
+    pub(crate) cert_file: FilePath,
+    /// The private key, as PEM.
+    pub(crate) key_file: FilePath,
+}
+
+/// For nodes that share a PostgreSQL store.
+#[derive(Clone, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct Cluster {
+    /// How long a node goes on taking tokens while it cannot hear of revocations. Default: 5m.
+    pub(crate) max_staleness: Span,
+}
+
+impl Default for Cluster {
+    fn default() -> Self {
+        Self { max_staleness: Span::seconds(300) }
+    }
+}
+
+/// For `portcullis kafka`.
+#[derive(Clone, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct Kafka {
+    pub(crate) brokers: List,
+    /// The consumer group. Default: `portcullis`.
+    pub(crate) group: Option<String>,
+    pub(crate) untrusted_topic: String,
+    pub(crate) trusted_topic: String,
+    pub(crate) dead_letter_topic: String,
+    /// librdkafka properties for both clients, such as those for TLS and SASL.
+    #[serde(default)]
+    pub(crate) properties: BTreeMap<String, Secret>,
+    /// Where to look up Avro schemas.
+    pub(crate) schema_registry: Option<SchemaRegistry>,
+    /// Avro schema files by id, for use without a registry.
+    #[serde(default)]
+    pub(crate) schemas: BTreeMap<String, FilePath>,
+}
+
+#[derive(Clone, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct SchemaRegistry {
+    pub(crate) url: SafeUrl,
+    /// The value of its `Authorization` header.
+    pub(crate) authorization: Option<Secret>,
+    /// PEM certificates to trust instead of the system's.
+    pub(crate) ca_file: Option<FilePath>,
+}

@@ -1,0 +1,183 @@
+//! Decides one record, and rewrites it: credentials out, and the actor or the reason in.
+
+use std::{borrow::Cow, ops::Range, panic::AssertUnwindSafe};
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+use rdkafka::{
+    Message,
+    message::{BorrowedMessage, Header, Headers, OwnedHeaders},
+};
+
+use super::{
+    avro::{self, Schemas},
+    json,
+};
+use crate::{
+    ErrorKind, Portcullis, RefusalCode, Request,
+    chain::{Chain, Denial, same_name},
+    error::{Error, Result},
+};
+
+const MAX_HEADERS: usize = 100;
+const MAX_HEADER_BYTES: usize = 64 << 10;
+
+/// A payload's `headers` map, and where it is. The bytes around it are never touched.
+pub(super) struct Embedded<'a> {
+    pub(super) range: Range<usize>,
+    pub(super) pairs: Vec<(Cow<'a, str>, Cow<'a, str>)>,
+    pub(super) format: Format,
+}
+
+pub(super) enum Format {
+    Json,
+    /// With the map's place in its union, if it is in one.
+    Avro(Option<usize>),
+}
+
+pub(super) struct Judged<'a> {
+    pub(super) accepted: bool,
+    pub(super) headers: OwnedHeaders,
+    pub(super) payload: Option<Cow<'a, [u8]>>,
+}
+
+impl Judged<'_> {
+    /// A dead letter with nothing of the sender's in it, since we could not tell what is secret.
+    pub(super) fn withheld(message: &BorrowedMessage<'_>, code: &str, reason: &str) -> Self {
+        let headers =
+            with(dead_letter(OwnedHeaders::new(), message, code, reason), "x-portcullis-payload-withheld", "true");
+        Self { accepted: false, headers, payload: None }
+    }
+}
+
+fn with(headers: OwnedHeaders, key: &str, value: impl AsRef<[u8]>) -> OwnedHeaders {
+    headers.insert(Header { key, value: Some(value.as_ref()) })
+}
+
+fn dead_letter(headers: OwnedHeaders, message: &BorrowedMessage<'_>, code: &str, reason: &str) -> OwnedHeaders {
+    let source = format!("{}/{}/{}", message.topic(), message.partition(), message.offset());
+    tracing::info!(source, code, reason, "record refused");
+    [("x-portcullis-code", code), ("x-portcullis-reason", reason), ("x-portcullis-source", &source)]
+        .into_iter()
+        .fold(headers, |headers, (key, value)| with(headers, key, value))
+}
+
+/// An error means "ask again later".
+pub(super) async fn judge<'a>(
+    portcullis: &Portcullis,
+    schemas: &Schemas,
+    message: &'a BorrowedMessage<'_>,
+) -> Result<Judged<'a>> {
+    let (outer, embedded) = match read(schemas, message).await {
+        Ok(read) => read,
+        Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
+        Err(error) => return Ok(Judged::withheld(message, "undecodable", &error.to_string())),
+    };
+    let live = portcullis.live();
+    let inner = embedded.iter().flat_map(|embedded| &embedded.pairs).map(|(name, value)| (&**name, value.as_bytes()));
+    let decision = match as_http(
+        outer.iter().map(|header| (header.key, header.value.unwrap_or_default())).chain(inner),
+        &live.chain,
+    ) {
+        Ok(headers) => live.admit(&Request::new(&headers), None).await,
+        Err(denial) => Err(denial),
+    };
+    let mut stamp = HeaderMap::with_capacity(6);
+    match &decision {
+        Ok(identity) => identity.write_headers(&mut stamp),
+        Err(denial) if denial.refusal.code() == RefusalCode::Unavailable => {
+            return Err(Error::unavailable(&denial.reason));
+        }
+        Err(_) => {}
+    }
+    let stamp = || stamp.iter().map(|(name, value)| (name.as_str(), value.to_str().unwrap_or_default()));
+
+    // A guest that names no headers may have found its credential in any of them.
+    let names_known = live
+        .chain
+        .links()
+        .iter()
+        .all(|link| link.entry.kind != "wasm" || link.entry.rules.shadow || !link.entry.rules.headers.is_empty());
+    let may_stay = |name: &str| names_known && !is_secret(name, &live.chain) && !live.chain.states_identity(name);
+    let kept = outer
+        .into_iter()
+        .filter(|header| may_stay(header.key))
+        .fold(OwnedHeaders::new_with_capacity(6), OwnedHeaders::insert);
+    let payload = message.payload().map(|payload| match &embedded {
+        None => payload.into(),
+        Some(Embedded { range, pairs, format }) => {
+            let pairs =
+                pairs.iter().map(|(name, value)| (&**name, &**value)).filter(|(name, _)| may_stay(name)).chain(stamp());
+            let mut rewritten = Vec::with_capacity(payload.len() + 256);
+            rewritten.extend_from_slice(&payload[..range.start]);
+            match format {
+                Format::Json => json::write_map(pairs, &mut rewritten),
+                Format::Avro(branch) => avro::write_map(*branch, pairs, &mut rewritten),
+            }
+            rewritten.extend_from_slice(&payload[range.end..]);
+            Cow::Owned(rewritten)
+        }
+    });
+    Ok(match decision {
+        Ok(_) => Judged {
+            accepted: true,
+            headers: stamp().fold(kept, |headers, (key, value)| with(headers, key, value)),
+            payload,
+        },
+        Err(Denial { refusal, reason }) => {
+            Judged { accepted: false, headers: dead_letter(kept, message, refusal.code().as_str(), &reason), payload }
+        }
+    })
+}
+
+async fn read<'a>(
+    schemas: &Schemas,
+    message: &'a BorrowedMessage<'_>,
+) -> Result<(Vec<Header<'a, &'a [u8]>>, Option<Embedded<'a>>)> {
+    let too_many = || Error::invalid(format_args!("it has more than {MAX_HEADERS} headers"));
+    if message.headers().is_some_and(|headers| headers.count() > MAX_HEADERS) {
+        return Err(too_many());
+    }
+    // The client library panics on a name that is not UTF-8, and one such record would stop the gate for good.
+    let outer =
+        std::panic::catch_unwind(AssertUnwindSafe(|| message.headers().into_iter().flat_map(Headers::iter).collect()));
+    let outer = outer.map_err(|_| Error::invalid("a header's name is not UTF-8"))?;
+    let embedded = match message.payload() {
+        None | Some([]) => None,
+        Some(payload @ [0, ..]) => schemas.find_headers(payload).await?,
+        Some(payload) => json::find_headers(payload)?,
+    };
+    if embedded.as_ref().is_some_and(|embedded| embedded.pairs.len() > MAX_HEADERS) {
+        Err(too_many())
+    } else {
+        Ok((outer, embedded))
+    }
+}
+
+fn is_secret(name: &str, chain: &Chain) -> bool {
+    chain
+        .secret_headers()
+        .map(HeaderName::as_str)
+        .chain(["cookie", "proxy-authorization"])
+        .any(|secret| same_name(secret, name))
+}
+
+/// The same credential may be in the record's headers and in the payload's; two different ones are refused.
+fn as_http<'a>(pairs: impl Iterator<Item = (&'a str, &'a [u8])>, chain: &Chain) -> Result<HeaderMap, Denial> {
+    let (mut headers, mut bytes) = (HeaderMap::new(), 0);
+    for (name, value) in pairs {
+        bytes += name.len() + value.len();
+        match (HeaderName::try_from(name), HeaderValue::from_bytes(value.trim_ascii())) {
+            _ if bytes > MAX_HEADER_BYTES => {
+                return Err(Denial::new(RefusalCode::InvalidCredentials, "its headers are larger than 64 KiB"));
+            }
+            (Ok(name), Ok(value)) if !headers.get_all(&name).iter().any(|earlier| *earlier == value) => {
+                _ = headers.append(name, value);
+            }
+            (Err(_), _) | (_, Err(_)) if is_secret(name, chain) => {
+                return Err(Denial::new(RefusalCode::InvalidCredentials, "a credential is malformed"));
+            }
+            _ => {}
+        }
+    }
+    Ok(headers)
+}

@@ -1,0 +1,31 @@
+//! Makes an allowed request safe for the service behind us to believe.
+
+use http::{HeaderMap, header};
+
+use crate::{
+    chain::{Chain, Identity},
+    request::visible_cookies,
+};
+
+/// Replaces whatever the client claimed with `identity`, and removes the session cookie.
+pub(crate) fn state_identity(headers: &mut HeaderMap, chain: &Chain, identity: &Identity) {
+    let claimed: Vec<_> = headers.keys().filter(|name| chain.states_identity(name.as_str())).cloned().collect();
+    for name in claimed {
+        headers.remove(name);
+    }
+    if headers.contains_key(header::COOKIE) {
+        // As one header: HTTP/2 may split cookies, and HTTP/1.1 may not (RFC 9113, section 8.2.3).
+        match visible_cookies_of(headers) {
+            Some(cookies) => headers.insert(header::COOKIE, cookies),
+            None => headers.remove(header::COOKIE),
+        };
+    }
+    identity.write_headers(headers);
+}
+
+/// Every cookie but the session, as one header value.
+pub(crate) fn visible_cookies_of(headers: &HeaderMap) -> Option<http::HeaderValue> {
+    let values: Vec<_> = headers.get_all(header::COOKIE).iter().filter_map(visible_cookies).collect();
+    let joined = values.iter().map(http::HeaderValue::as_bytes).collect::<Vec<_>>().join(&b"; "[..]);
+    http::HeaderValue::from_bytes(&joined).ok().filter(|joined| !joined.is_empty())
+}

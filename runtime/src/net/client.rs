@@ -1,0 +1,97 @@
+//! Pooled HTTP clients. None follows a redirect or reads proxy variables.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::{
+    client::legacy::{self, connect::HttpConnector},
+    rt::{TokioExecutor, TokioTimer},
+};
+
+use super::{SafeUrl, client_tls};
+use crate::{
+    error::{Error, Result, causes},
+    units::FilePath,
+};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Below the 5 s after which Node.js and Apache close, so that we seldom write into a closing socket.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
+const MAX_IDLE_PER_HOST: usize = 1024;
+
+pub(crate) type Client<B> = legacy::Client<HttpsConnector<HttpConnector>, B>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Versions {
+    Http1,
+    /// HTTP/2 where TLS offers it.
+    Negotiated,
+    Http2,
+}
+
+pub(crate) fn client<B>(ca_file: Option<&FilePath>, versions: Versions) -> Result<Client<B>>
+where
+    B: http_body::Body<Data: Send> + Send,
+{
+    let mut tcp = HttpConnector::new();
+    tcp.enforce_http(false);
+    tcp.set_nodelay(true);
+    tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
+    tcp.set_keepalive(Some(Duration::from_secs(60)));
+    let https = HttpsConnectorBuilder::new().with_tls_config(client_tls(ca_file)?).https_or_http();
+    let connector = match versions {
+        Versions::Http1 => https.enable_http1().wrap_connector(tcp),
+        Versions::Negotiated => https.enable_all_versions().wrap_connector(tcp),
+        Versions::Http2 => https.enable_http2().wrap_connector(tcp),
+    };
+    Ok(legacy::Client::builder(TokioExecutor::new())
+        .pool_timer(TokioTimer::new())
+        .pool_idle_timeout(IDLE_TIMEOUT)
+        .pool_max_idle_per_host(MAX_IDLE_PER_HOST)
+        .http2_only(versions == Versions::Http2)
+        .build(connector))
+}
+
+/// Fetches small documents, such as key sets, within 5 s and 1 MiB.
+#[derive(Clone)]
+pub(crate) struct Fetcher(Client<Full<Bytes>>);
+
+impl Fetcher {
+    const TIMEOUT: Duration = Duration::from_secs(5);
+    const MAX_REPLY: usize = 1 << 20;
+
+    pub(crate) fn new(ca_file: Option<&FilePath>) -> Result<Self> {
+        client(ca_file, Versions::Negotiated).map(Self)
+    }
+
+    pub(crate) async fn send(&self, mut request: http::Request<Vec<u8>>) -> Result<http::Response<Vec<u8>>> {
+        // Also checked here, because a discovery document can name any URL.
+        let url: SafeUrl = request.uri().to_string().parse().map_err(Error::unavailable)?;
+        request.headers_mut().insert(http::header::USER_AGENT, http::HeaderValue::from_static("portcullis"));
+        let exchange = async {
+            let response = self.0.request(request.map(Full::from)).await.map_err(|error| causes(&error))?;
+            let (head, body) = response.into_parts();
+            let body = Limited::new(body, Self::MAX_REPLY).collect().await.map_err(|error| causes(&*error))?;
+            Ok(http::Response::from_parts(head, body.to_bytes().to_vec()))
+        };
+        let reply = tokio::time::timeout(Self::TIMEOUT, exchange).await;
+        reply
+            .unwrap_or_else(|_| Err("no answer within 5 s".to_owned()))
+            .map_err(|cause| Error::unavailable(cause).at(url))
+    }
+
+    pub(crate) async fn get(&self, url: &str) -> Result<http::Response<Vec<u8>>> {
+        self.send(http::Request::get(url).body(Vec::new()).map_err(Error::unavailable)?).await
+    }
+
+    pub(crate) async fn json<T: serde::de::DeserializeOwned>(&self, url: &SafeUrl) -> Result<T> {
+        let reply = self.get(url.as_str()).await?;
+        if reply.status() != 200 {
+            return Err(Error::unavailable(format_args!("{url} answered {}", reply.status())));
+        }
+        serde_json::from_slice(reply.body())
+            .map_err(|error| Error::unavailable(format_args!("{url} sent unexpected JSON: {error}")))
+    }
+}

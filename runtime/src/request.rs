@@ -1,0 +1,158 @@
+//! What an authenticator may see of a request.
+
+use std::fmt;
+
+use http::{HeaderMap, HeaderValue, Method, Uri, header};
+
+use crate::credentials::{self, SESSION_COOKIE};
+
+/// The headers of a request and, where known, its request line. Never the body.
+///
+/// Make one with [`Request::new`], or from a reference to an `http::Request` or its `Parts`.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub(crate) headers: &'a HeaderMap,
+    pub(crate) method: Option<&'a str>,
+    pub(crate) authority: Option<&'a str>,
+    pub(crate) path_with_query: Option<&'a str>,
+}
+
+impl<'a> Request<'a> {
+    /// A request of which only the headers are known.
+    pub fn new(headers: &'a HeaderMap) -> Self {
+        Self { headers, method: None, authority: None, path_with_query: None }
+    }
+
+    fn with_line(headers: &'a HeaderMap, method: &'a Method, uri: &'a Uri) -> Self {
+        let host = || headers.get(header::HOST)?.to_str().ok();
+        Self {
+            headers,
+            method: Some(method.as_str()),
+            authority: uri.authority().map(|authority| authority.as_str()).or_else(host),
+            path_with_query: uri.path_and_query().map(|target| target.as_str()),
+        }
+    }
+
+    /// Every header.
+    pub fn headers(&self) -> &'a HeaderMap {
+        self.headers
+    }
+
+    /// The first value of a header, if it is UTF-8.
+    pub fn header(&self, name: &str) -> Option<&'a str> {
+        std::str::from_utf8(self.headers.get(name)?.as_bytes()).ok()
+    }
+
+    /// Such as `POST`.
+    pub fn method(&self) -> Option<&'a str> {
+        self.method
+    }
+
+    /// Such as `api.example:8443`.
+    pub fn authority(&self) -> Option<&'a str> {
+        self.authority
+    }
+
+    /// Such as `/things?page=2`, not decoded.
+    pub fn path_with_query(&self) -> Option<&'a str> {
+        self.path_with_query
+    }
+
+    pub(crate) fn path(&self) -> Option<&'a str> {
+        self.path_with_query?.split('?').next()
+    }
+
+    pub(crate) fn authorization(&self) -> Option<&'a [u8]> {
+        self.headers.get(header::AUTHORIZATION).map(HeaderValue::as_bytes)
+    }
+
+    pub(crate) fn cookies(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        self.headers.get_all(header::COOKIE).into_iter().flat_map(|value| credentials::cookies(value.as_bytes()))
+    }
+
+    pub(crate) fn cookie(&self, name: &str) -> Option<&'a [u8]> {
+        self.cookies().find_map(|pair| credentials::cookie_value(pair, name).filter(|value| !value.is_empty()))
+    }
+
+    pub(crate) fn session_cookie(&self) -> Option<&'a [u8]> {
+        self.cookie(SESSION_COOKIE)
+    }
+
+    /// Whether a browser made this request for another site's page, in a way that can change
+    /// something. Programs send none of these headers, and pages cannot forge them.
+    pub(crate) fn is_cross_site_write(&self) -> bool {
+        let origin = self.header("origin");
+        let writes = match self.method {
+            Some("GET" | "HEAD" | "OPTIONS") => self.headers.contains_key(header::SEC_WEBSOCKET_KEY),
+            Some(_) => true,
+            // Browsers name their origin on every write, and not when they follow a link.
+            None => origin.is_some(),
+        };
+        writes && self.is_cross_site()
+    }
+
+    pub(crate) fn is_cross_site(&self) -> bool {
+        if let Some(site) = self.headers.get("sec-fetch-site") {
+            return site != "same-origin" && site != "none";
+        }
+        let Some(origin) = self.headers.get(header::ORIGIN) else { return false };
+        let Some((_, host)) = origin.to_str().ok().and_then(|origin| origin.split_once("://")) else { return true };
+        let ours = [self.authority, self.header("x-forwarded-host"), self.header("host")];
+        !ours.into_iter().flatten().any(|ours| ours.eq_ignore_ascii_case(host))
+    }
+}
+
+impl<'a, B> From<&'a http::Request<B>> for Request<'a> {
+    fn from(request: &'a http::Request<B>) -> Self {
+        Self::with_line(request.headers(), request.method(), request.uri())
+    }
+}
+
+impl<'a> From<&'a http::request::Parts> for Request<'a> {
+    fn from(parts: &'a http::request::Parts) -> Self {
+        Self::with_line(&parts.headers, &parts.method, &parts.uri)
+    }
+}
+
+/// Leaves out header values and the query, which may be credentials.
+impl fmt::Debug for Request<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Request").field("method", &self.method).field("path", &self.path()).finish_non_exhaustive()
+    }
+}
+
+/// A request line that outlives its request.
+#[derive(Clone, Default)]
+pub(crate) struct RequestLine {
+    pub(crate) method: Option<String>,
+    pub(crate) authority: Option<String>,
+    pub(crate) path_with_query: Option<String>,
+}
+
+impl RequestLine {
+    pub(crate) fn of(request: &Request<'_>) -> Self {
+        Self {
+            method: request.method.map(str::to_owned),
+            authority: request.authority.map(str::to_owned),
+            path_with_query: request.path_with_query.map(str::to_owned),
+        }
+    }
+
+    pub(crate) fn with<'a>(&'a self, headers: &'a HeaderMap) -> Request<'a> {
+        Request {
+            headers,
+            method: self.method.as_deref(),
+            authority: self.authority.as_deref(),
+            path_with_query: self.path_with_query.as_deref(),
+        }
+    }
+}
+
+/// One `Cookie` header as others may see it: without our session, or not at all if that was all.
+pub(crate) fn visible_cookies(value: &HeaderValue) -> Option<HeaderValue> {
+    match credentials::without_session(value.as_bytes()) {
+        None => Some(value.clone()),
+        Some(rest) if rest.is_empty() => None,
+        Some(rest) => HeaderValue::from_bytes(&rest).ok(),
+    }
+}

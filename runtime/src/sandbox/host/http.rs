@@ -1,0 +1,127 @@
+//! Outbound `wasi:http`, to the entry's `allowHosts` only. Redirects are the guest's to follow, so
+//! each hop passes this guard. A request ends with its instance, and so at the call's deadline.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full, Limited};
+use wasmtime_wasi_http::{
+    Error as HttpError, RequestOptions, WasiBody, WasiHttpCtx, WasiHttpCtxView, WasiHttpHooks, WasiHttpView,
+};
+
+use super::{Grants, Host};
+use crate::{
+    error::{Result, causes},
+    net::{self, Origin},
+};
+
+const MAX_REQUESTS: u32 = 8;
+const MAX_BODY: usize = 1 << 20;
+const MAX_HEADERS: usize = 32 << 10;
+
+type Done = Box<dyn Future<Output = Result<(), HttpError>> + Send>;
+
+/// One entry's allowed origins and connection pool.
+pub(super) struct Network {
+    origins: Vec<Origin>,
+    client: net::Client<Full<Bytes>>,
+}
+
+impl Network {
+    pub(super) fn new(origins: &[Origin]) -> Result<Self> {
+        Ok(Self { origins: origins.to_vec(), client: net::client(None, net::Versions::Http1)? })
+    }
+}
+
+/// One call's use of the network.
+pub(super) struct Outbound {
+    context: WasiHttpCtx,
+    guard: Guard,
+}
+
+impl Outbound {
+    pub(super) fn was_used(&self) -> bool {
+        self.guard.requests > 0
+    }
+}
+
+impl WasiHttpView for Host {
+    fn http(&mut self) -> WasiHttpCtxView<'_> {
+        let outbound = self.http.get_or_insert_with(|| {
+            let mut context = WasiHttpCtx::new();
+            context.set_field_size_limit(MAX_HEADERS);
+            Box::new(Outbound { context, guard: Guard { grants: self.grants.clone(), requests: 0 } })
+        });
+        WasiHttpCtxView { ctx: &mut outbound.context, hooks: &mut outbound.guard, table: &mut self.table }
+    }
+}
+
+struct Guard {
+    grants: Arc<Grants>,
+    requests: u32,
+}
+
+impl WasiHttpHooks for Guard {
+    fn send_request(
+        &mut self,
+        request: http::Request<WasiBody>,
+        options: Option<RequestOptions>,
+        _: Done,
+    ) -> Box<dyn Future<Output = Result<(http::Response<WasiBody>, Done), HttpError>> + Send> {
+        self.requests = self.requests.saturating_add(1);
+        let allowed = self
+            .grants
+            .network
+            .as_ref()
+            .filter(|network| network.origins.iter().any(|origin| origin.covers(request.uri())));
+        let client = allowed
+            .filter(|_| self.requests <= MAX_REQUESTS && request.method() != http::Method::CONNECT)
+            .map(|network| network.client.clone());
+        if client.is_none() && self.requests <= MAX_REQUESTS + 1 {
+            let host = super::clip(request.uri().host().unwrap_or_default().to_owned());
+            tracing::warn!(
+                host,
+                "a guest's request was denied: its origin is not in `allowHosts`, or the call has made 8 already"
+            );
+        }
+        Box::new(async move {
+            let exchange = exchange(client.ok_or(HttpError::HttpRequestDenied)?, request);
+            let response = match options.and_then(|options| options.first_byte_timeout) {
+                Some(limit) => {
+                    tokio::time::timeout(limit, exchange).await.map_err(|_| HttpError::HttpResponseTimeout)?
+                }
+                None => exchange.await,
+            };
+            Ok((response?, Box::new(async { Ok(()) }) as Done))
+        })
+    }
+
+    fn p2_outgoing_body_chunk_size(&mut self) -> usize {
+        64 << 10
+    }
+}
+
+/// Both bodies are read whole, so that a guest never acts on the first part of a reply that was cut.
+async fn exchange(
+    client: net::Client<Full<Bytes>>,
+    request: http::Request<WasiBody>,
+) -> Result<http::Response<WasiBody>, HttpError> {
+    let (head, body) = request.into_parts();
+    let body = Limited::new(body, MAX_BODY).collect().await.map_err(|_| HttpError::HttpRequestBodySize(None))?;
+    let host = head.uri.host().unwrap_or_default().to_owned();
+    let response =
+        client.request(http::Request::from_parts(head, Full::new(body.to_bytes()))).await.map_err(|error| {
+            tracing::warn!(host, cause = causes(&error), "a guest's request failed");
+            if error.is_connect() { HttpError::DestinationUnavailable } else { HttpError::HttpProtocolError }
+        })?;
+    let (head, body) = response.into_parts();
+    let body = Limited::new(body, MAX_BODY).collect().await.map_err(|error| {
+        tracing::warn!(host, cause = causes(&*error), "the reply to a guest was cut short, or is larger than 1 MiB");
+        if error.is::<http_body_util::LengthLimitError>() {
+            HttpError::HttpResponseBodySize(None)
+        } else {
+            HttpError::HttpResponseIncomplete
+        }
+    })?;
+    Ok(http::Response::from_parts(head, Full::new(body.to_bytes()).map_err(|never| match never {}).boxed_unsync()))
+}

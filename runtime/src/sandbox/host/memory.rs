@@ -1,0 +1,64 @@
+//! One budget for all of an instance's memories and tables; wasmtime's own limit is per memory.
+
+use crate::sandbox::engine::{MAX_CORE_INSTANCES, MAX_MEMORIES, MAX_TABLE_ELEMENTS, MAX_TABLES};
+
+/// A trap and not a failed `memory.grow`, so that the operator learns which limit to raise.
+#[derive(Debug, thiserror::Error)]
+#[error("out of memory")]
+pub(in crate::sandbox) struct OutOfMemory;
+
+pub(in crate::sandbox) struct Budget {
+    /// Also the peak, since WebAssembly memory never shrinks.
+    pub(in crate::sandbox) used: u64,
+    limit: u64,
+}
+
+impl Budget {
+    pub(super) fn new(limit: u64) -> Self {
+        Self { used: 0, limit }
+    }
+
+    fn grow(&mut self, current: usize, desired: usize, maximum: Option<usize>, unit: u64) -> wasmtime::Result<bool> {
+        let used = self.used.saturating_add((desired.saturating_sub(current) as u64).saturating_mul(unit));
+        if used > self.limit {
+            return Err(OutOfMemory.into());
+        }
+        let fits = maximum.is_none_or(|maximum| desired <= maximum);
+        if fits {
+            self.used = used;
+        }
+        Ok(fits)
+    }
+}
+
+impl wasmtime::ResourceLimiter for Budget {
+    fn memory_growing(&mut self, current: usize, desired: usize, maximum: Option<usize>) -> wasmtime::Result<bool> {
+        self.grow(current, desired, maximum, 1)
+    }
+
+    /// Running short is the host's state, not the guest's answer, and must not end up in a cache.
+    fn memory_grow_failed(&mut self, error: wasmtime::Error) -> wasmtime::Result<()> {
+        Err(error)
+    }
+
+    fn table_growing(&mut self, current: usize, desired: usize, maximum: Option<usize>) -> wasmtime::Result<bool> {
+        self.grow(
+            current,
+            desired,
+            Some(maximum.unwrap_or(usize::MAX).min(MAX_TABLE_ELEMENTS)),
+            size_of::<usize>() as u64,
+        )
+    }
+
+    fn instances(&self) -> usize {
+        MAX_CORE_INSTANCES as usize
+    }
+
+    fn tables(&self) -> usize {
+        MAX_TABLES as usize
+    }
+
+    fn memories(&self) -> usize {
+        MAX_MEMORIES as usize
+    }
+}

@@ -1,0 +1,69 @@
+//! Standard output and error: the first 4 KiB of a call are kept, and the rest is counted.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use wasmtime_wasi::{
+    cli::{IsTerminal, StdoutStream},
+    p2::{OutputStream, Pollable, StreamResult},
+};
+
+const MAX_OUTPUT: usize = 4096;
+
+#[derive(Clone, Default)]
+pub(super) struct Output(Arc<Mutex<Written>>);
+
+#[derive(Default)]
+struct Written {
+    kept: Vec<u8>,
+    dropped: u64,
+}
+
+impl Output {
+    pub(super) fn take(&self) -> String {
+        let Written { kept, dropped } = std::mem::take(&mut *self.0.lock());
+        let text = String::from_utf8_lossy(kept.trim_ascii_end());
+        if dropped == 0 { text.into_owned() } else { format!("{text}... ({dropped} more bytes)") }
+    }
+}
+
+impl OutputStream for Output {
+    fn write(&mut self, bytes: Bytes) -> StreamResult<()> {
+        let mut written = self.0.lock();
+        let (keep, drop) = bytes.split_at(bytes.len().min(MAX_OUTPUT - written.kept.len()));
+        written.kept.extend_from_slice(keep);
+        written.dropped += drop.len() as u64;
+        Ok(())
+    }
+
+    fn flush(&mut self) -> StreamResult<()> {
+        Ok(())
+    }
+
+    fn check_write(&mut self) -> StreamResult<usize> {
+        Ok(64 << 10)
+    }
+}
+
+#[async_trait::async_trait]
+impl Pollable for Output {
+    async fn ready(&mut self) {}
+}
+
+impl IsTerminal for Output {
+    fn is_terminal(&self) -> bool {
+        false
+    }
+}
+
+impl StdoutStream for Output {
+    fn p2_stream(&self) -> Box<dyn OutputStream> {
+        Box::new(self.clone())
+    }
+
+    /// For WASI 0.3, which is not linked.
+    fn async_stream(&self) -> Box<dyn tokio::io::AsyncWrite + Send + Sync> {
+        Box::new(tokio::io::sink())
+    }
+}

@@ -1,0 +1,177 @@
+//! One instance of a guest, and one call on it under every limit.
+
+use tokio::sync::OwnedSemaphorePermit;
+use wasmtime::{
+    Store, Trap, WasmBacktrace,
+    component::{self, ComponentType, Lift},
+};
+
+use super::{
+    Call, Input, Limits, Prepared,
+    guest::wrong_world,
+    host::{Host, MAX_HANDLES, MAX_TRANSFER, OutOfMemory, clip},
+};
+use crate::{
+    Actor, ActorKind,
+    chain::{Failure, FailureKind, Usage, Verdict},
+    error::{Error, Result},
+};
+
+/// Fuel between yields: about 0.1 ms, and enough for a short call in Python.
+const SLICE: u64 = 400_000;
+
+#[derive(ComponentType, Lift, Clone, Copy)]
+#[component(enum)]
+#[repr(u8)]
+#[expect(dead_code, reason = "made by lifting a guest's value")]
+enum GuestActorKind {
+    #[component(name = "user")]
+    User,
+    #[component(name = "service")]
+    Service,
+}
+
+#[derive(ComponentType, Lift)]
+#[component(record)]
+struct GuestActor {
+    kind: GuestActorKind,
+    id: String,
+    attributes: Vec<(String, String)>,
+}
+
+impl From<GuestActor> for Actor {
+    fn from(actor: GuestActor) -> Self {
+        let kind = match actor.kind {
+            GuestActorKind::User => ActorKind::User,
+            GuestActorKind::Service => ActorKind::Service,
+        };
+        Self::new(kind, actor.id, actor.attributes.into_iter().collect())
+    }
+}
+
+type Authenticate<'a> = component::TypedFunc<(&'a [(&'a str, &'a [u8])],), (Option<GuestActor>,)>;
+
+pub(super) struct Instance {
+    store: Store<Host>,
+    /// Set between two calls that ended well, with its memory at the start.
+    sound: Option<(component::Instance, u64)>,
+    /// Last, so that the slot is free before anyone is told so.
+    _slots: OwnedSemaphorePermit,
+}
+
+impl Instance {
+    pub(super) fn new(guest: &Prepared, slots: OwnedSemaphorePermit) -> Self {
+        let mut store = Store::new(&guest.sandbox.engine, Host::new(guest.grants.clone()));
+        store.limiter(|host| &mut host.memory);
+        store.set_hostcall_fuel(MAX_TRANSFER);
+        store.set_max_component_handles(MAX_HANDLES);
+        store.epoch_deadline_async_yield_and_update(1);
+        store.fuel_async_yield_interval(Some(SLICE)).expect("the engine counts fuel");
+        Self { store, sound: None, _slots: slots }
+    }
+
+    /// An instance that has grown halfway to its limit retires, before a leak fails a request.
+    pub(super) fn is_reusable(&self) -> bool {
+        let host = self.store.data();
+        self.sound.is_some_and(|(_, at_start)| host.memory.used <= at_start.midpoint(host.grants.limits.memory.0))
+    }
+
+    pub(super) async fn authenticate(&mut self, guest: &Prepared, input: Input) -> Call {
+        let Input { headers, line } = input;
+        let headers: Vec<_> = headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())).collect();
+        self.store.data_mut().line = line;
+        let returned = self
+            .limited(guest, async |store, instance| {
+                let function: Authenticate<'_> = instance.get_typed_func(&mut *store, guest.authenticate)?;
+                Ok(function.call_async(store, (&headers,)).await?.0)
+            })
+            .await;
+        let fuel = guest.grants.limits.fuel.saturating_sub(self.store.get_fuel().unwrap_or(0));
+        let host = self.store.data_mut();
+        let trapped = returned.is_err();
+        let verdict = match (host.said.take(), returned) {
+            (Some(rejection @ Verdict::Reject(..)), _) => rejection,
+            (_, Err(failure)) => Verdict::Failed(failure),
+            (Some(said), Ok(_)) => said,
+            (None, Ok(Some(actor))) => Verdict::Accept(actor.into()),
+            (None, Ok(None)) => Verdict::Abstain(None),
+        };
+        let (impure, read_request_line) = host.take_reads();
+        let usage = Usage { fuel, memory: host.memory.used, output: host.take_output() };
+        Call { verdict, usage: Some(usage), trapped, impure, read_request_line }
+    }
+
+    /// Checks the types of the exports, and runs `init` if there is one.
+    pub(super) async fn prove(mut self, guest: &Prepared) -> Result<()> {
+        let proved = self
+            .limited(guest, async |store, instance| {
+                let authenticate: wasmtime::Result<Authenticate<'_>> =
+                    instance.get_typed_func(&mut *store, guest.authenticate);
+                let init =
+                    guest.init.map(|init| instance.get_typed_func::<(), (Result<(), String>,)>(&mut *store, init));
+                Ok(match (authenticate, init.transpose()) {
+                    (Err(error), _) => Err(wrong_world(format_args!("`authenticate` has the wrong type: {error:#}"))),
+                    (_, Err(error)) => Err(wrong_world(format_args!("`init` has the wrong type: {error:#}"))),
+                    (_, Ok(None)) => Ok(()),
+                    (_, Ok(Some(init))) => {
+                        let refusal =
+                            |text| Error::invalid(format_args!("its `init` refused: {}", clip(text).escape_debug()));
+                        init.call_async(store, ()).await?.0.map_err(refusal)
+                    }
+                })
+            })
+            .await;
+        let output = self.store.data_mut().take_output();
+        if !output.is_empty() {
+            tracing::info!(output, "guest output at load");
+        }
+        proved.map_err(|failure| Error::invalid(format_args!("the guest failed at its first start: {failure}")))?
+    }
+
+    /// Instantiates if need be and runs `work`, both on one allowance of fuel and time.
+    async fn limited<T>(
+        &mut self,
+        guest: &Prepared,
+        work: impl AsyncFnOnce(&mut Store<Host>, component::Instance) -> wasmtime::Result<T>,
+    ) -> Result<T, Failure> {
+        let limits = &guest.grants.limits;
+        let _ticking = guest.sandbox.ticker.enter();
+        let run = async {
+            self.store.set_fuel(limits.fuel)?;
+            // Two, because the next tick may be due at once.
+            self.store.set_epoch_deadline(2);
+            let (instance, at_start) = match self.sound.take() {
+                Some(sound) => sound,
+                None => (guest.linked.instantiate_async(&mut self.store).await?, self.store.data().memory.used),
+            };
+            let value = work(&mut self.store, instance).await?;
+            self.sound = Some((instance, at_start));
+            Ok(value)
+        };
+        match tokio::time::timeout(limits.timeout.0, run).await {
+            Ok(result) => result.map_err(|error| failure(&error, limits)),
+            Err(_) => Err(Failure::new(
+                FailureKind::Timeout,
+                format!("ran for more than {}; raise `limits.timeout`", limits.timeout),
+            )),
+        }
+    }
+}
+
+fn failure(error: &wasmtime::Error, limits: &Limits) -> Failure {
+    let (kind, cause) = match error.downcast_ref::<Trap>() {
+        Some(Trap::OutOfFuel) => {
+            (FailureKind::Fuel, format!("used up its {} units of fuel; raise `limits.fuel`", limits.fuel))
+        }
+        Some(Trap::StackOverflow) => (FailureKind::Stack, "overflowed its stack of 512 KiB".to_owned()),
+        _ if error.is::<OutOfMemory>() => {
+            (FailureKind::Memory, format!("needed more than {} of memory; raise `limits.memory`", limits.memory))
+        }
+        _ => (FailureKind::Trap, clip(format!("trapped: {}", error.root_cause()))),
+    };
+    Failure {
+        kind,
+        cause,
+        backtrace: error.downcast_ref::<WasmBacktrace>().map(|frames| frames.to_string().chars().take(8192).collect()),
+    }
+}

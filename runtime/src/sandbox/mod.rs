@@ -1,0 +1,72 @@
+//! Runs guests in wasmtime: compile once, then a fresh instance for each call.
+
+mod cache;
+mod compile;
+mod engine;
+mod guest;
+mod host;
+mod instance;
+mod lane;
+mod limits;
+mod ticker;
+mod wrap;
+
+use std::{path::PathBuf, sync::Arc};
+
+use tokio::sync::Semaphore;
+use wasmtime::{Engine, component::Linker};
+
+pub(crate) use compile::{ChildCompiler, Compiled, compile_as_child};
+pub(crate) use guest::{Call, Prepared};
+pub(crate) use host::{Grants, Input};
+pub(crate) use limits::Limits;
+pub(crate) use wrap::WIT;
+
+use crate::error::{Error, Result};
+
+/// The largest component that a config file or an embedder may name.
+pub(crate) const MAX_COMPONENT: u64 = 256 << 20;
+
+pub(crate) struct Settings {
+    /// How many instances may exist at once, over all guests.
+    pub(crate) pool_size: u32,
+    pub(crate) cache_dir: Option<PathBuf>,
+    /// Without one, guests compile in this process.
+    pub(crate) child: Option<ChildCompiler>,
+}
+
+pub(crate) struct Sandbox {
+    engine: Engine,
+    layout: engine::Layout,
+    linker: Linker<host::Host>,
+    slots: Arc<Semaphore>,
+    ticker: ticker::Ticker,
+    cache: Option<cache::Cache>,
+    child: Option<ChildCompiler>,
+    /// Compiling takes every core that it can get, so one guest compiles at a time.
+    compiling: Semaphore,
+}
+
+impl Sandbox {
+    pub(crate) fn new(settings: Settings) -> Result<Arc<Self>> {
+        let failed = |error| Error::unavailable(format_args!("cannot start the sandbox: {error:#}"));
+        let (engine, layout) = engine::for_running(settings.pool_size).map_err(failed)?;
+        Ok(Arc::new(Self {
+            linker: host::linker(&engine).map_err(failed)?,
+            slots: Arc::new(Semaphore::new(settings.pool_size as usize)),
+            ticker: ticker::Ticker::start(&engine).map_err(|error| failed(error.into()))?,
+            cache: settings.cache_dir.map(|dir| cache::Cache::new(dir, &engine)),
+            child: settings.child,
+            compiling: Semaphore::new(1),
+            engine,
+            layout,
+        }))
+    }
+}
+
+/// A component's name in the store and in the cache. Hashing a large one would stall requests.
+pub(crate) async fn digest(component: bytes::Bytes) -> Result<String> {
+    tokio::task::spawn_blocking(move || hex::encode(crate::secret::sha256(&component)))
+        .await
+        .map_err(Error::unavailable)
+}

@@ -1,0 +1,53 @@
+//! Who is calling the API. It always asks the chain: neither `enabled: false` nor `excludedPaths` applies.
+
+use std::sync::Arc;
+
+use axum::extract::FromRequestParts;
+use http::{header, request::Parts};
+
+use crate::{
+    RefusalCode, Request, Tokens,
+    chain::{Denial, Role},
+    policy::Privilege,
+    server::{
+        App,
+        listener::Peer,
+        problem::{Problem, Reply},
+    },
+};
+
+pub(super) struct Authenticated {
+    /// Acts with the caller's privileges.
+    pub(super) tokens: Tokens,
+    /// The role of the entry that accepted the caller.
+    pub(super) role: Role,
+}
+
+impl FromRequestParts<Arc<App>> for Authenticated {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Reply<Self> {
+        let local = parts.extensions.get::<Arc<Peer>>().is_some_and(|peer| peer.address.is_none());
+        if local && !parts.headers.contains_key(header::AUTHORIZATION) {
+            return Ok(Self { tokens: app.portcullis.tokens(), role: Role::System });
+        }
+        let identity = app.portcullis.live().chain.decide(&Request::from(&*parts)).await?;
+        if identity.entry.role == Role::Anonymous {
+            return Err(Denial::new(RefusalCode::NoCredentials, "the API takes no anonymous calls").into());
+        }
+        Ok(Self { tokens: app.portcullis.tokens_for(&identity), role: identity.entry.role })
+    }
+}
+
+/// The id of a holder of `MANAGE_AUTHENTICATORS`; checked before any body is read.
+pub(super) struct Manager(pub(super) String);
+
+impl FromRequestParts<Arc<App>> for Manager {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Reply<Self> {
+        let caller = Authenticated::from_request_parts(parts, app).await?.tokens.caller().clone();
+        caller.require(Privilege::ManageAuthenticators, "see or change the chain")?;
+        Ok(Self(caller.id))
+    }
+}

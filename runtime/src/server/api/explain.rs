@@ -1,0 +1,124 @@
+//! `explain`: a dry run of the chain, step by step.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use axum::{Json, extract::State};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    caller::Manager,
+    status::{Actor, Whoami},
+};
+use crate::{
+    Portcullis,
+    chain::{self, Denial, Verdict},
+    error::{Error, Result},
+    request::RequestLine,
+    server::{App, body::JsonBody, problem::Reply},
+};
+
+const MAX_HEADERS: usize = 100;
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Question {
+    #[serde(default)]
+    pub(crate) headers: Vec<(String, String)>,
+    pub(crate) method: Option<String>,
+    pub(crate) authority: Option<String>,
+    /// With the query, if any.
+    pub(crate) path: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub(crate) struct Explanation {
+    /// The entries that were reached, in order. None on an excluded path, or with authentication off.
+    steps: Vec<Step>,
+    /// The status that the request would get at `/_auth/check`.
+    status: u16,
+    identity: Option<Whoami>,
+    /// The refusal's code and reason.
+    code: Option<&'static str>,
+    reason: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Step {
+    name: String,
+    r#type: &'static str,
+    shadow: bool,
+    /// `skip`, `accept`, `abstain`, `reject`, `unavailable` or `failed`.
+    outcome: &'static str,
+    actor: Option<Actor>,
+    attributes: BTreeMap<String, String>,
+    reason: Option<String>,
+    backtrace: Option<String>,
+    micros: f64,
+    fuel: Option<u64>,
+    /// In bytes.
+    memory: Option<u64>,
+    output: Option<String>,
+}
+
+impl From<chain::Step> for Step {
+    fn from(chain::Step { entry, verdict, time, usage }: chain::Step) -> Self {
+        let attributes = verdict.actor().into_iter().flat_map(|actor| actor.attributes());
+        Self {
+            name: entry.name.clone(),
+            r#type: entry.kind,
+            shadow: entry.rules.shadow,
+            outcome: verdict.name(),
+            actor: verdict.actor().map(Actor::from),
+            attributes: attributes.map(|(name, value)| (name.to_owned(), value.to_owned())).collect(),
+            reason: verdict.reason().map(str::to_owned),
+            micros: time.as_nanos() as f64 / 1000.0,
+            fuel: usage.as_ref().map(|usage| usage.fuel),
+            memory: usage.as_ref().map(|usage| usage.memory),
+            output: usage.map(|usage| usage.output).filter(|output| !output.is_empty()),
+            backtrace: if let Verdict::Failed(failure) = verdict { failure.backtrace } else { None },
+        }
+    }
+}
+
+pub(super) async fn explain(
+    app: State<Arc<App>>,
+    _: Manager,
+    JsonBody(question): JsonBody<Question>,
+) -> Reply<Json<Explanation>> {
+    Ok(Json(answer(&app.portcullis, question).await?))
+}
+
+pub(crate) async fn answer(portcullis: &Portcullis, question: Question) -> Result<Explanation> {
+    if question.headers.len() > MAX_HEADERS {
+        return Err(Error::invalid(format_args!("headers: at most {MAX_HEADERS}")));
+    }
+    let mut headers = HeaderMap::new();
+    for (index, (name, value)) in question.headers.iter().enumerate() {
+        let header = HeaderName::try_from(name.trim()).ok().zip(HeaderValue::from_bytes(value.trim().as_bytes()).ok());
+        let (name, value) = header
+            .ok_or_else(|| Error::invalid(format_args!("headers[{index}]: not a valid header name and value")))?;
+        headers.append(name, value);
+    }
+    let line = RequestLine { method: question.method, authority: question.authority, path_with_query: question.path };
+    let (request, live) = (line.with(&headers), portcullis.live());
+    let (steps, decision) = if live.passes_unchecked(request.path()) {
+        (Vec::new(), Ok(chain::Identity::unchecked()))
+    } else {
+        live.chain.explain(&request).await
+    };
+    let steps = steps.into_iter().map(Step::from).collect();
+    Ok(match decision {
+        Ok(identity) => {
+            Explanation { steps, status: 200, identity: Some((&identity).into()), code: None, reason: None }
+        }
+        Err(Denial { refusal, reason }) => Explanation {
+            steps,
+            status: refusal.status().as_u16(),
+            identity: None,
+            code: Some(refusal.code().as_str()),
+            reason: Some(reason),
+        },
+    })
+}

@@ -1,0 +1,205 @@
+//! The routes for uploaded guests.
+
+use std::sync::Arc;
+
+use axum::{
+    Json,
+    extract::{DefaultBodyLimit, FromRequest, Multipart, Path, Request, State, multipart::MultipartError},
+};
+use http::{StatusCode, header};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use super::caller::Manager;
+use crate::{
+    Error,
+    runtime::Change,
+    server::{
+        App,
+        body::{self, JsonBody},
+        problem::{Problem, Reply},
+    },
+    store::GuestVersion,
+    units::Size,
+};
+
+/// Room in a multipart body for the settings and the framing.
+const FORM_OVERHEAD: u64 = 2 << 20;
+
+pub(super) type Settings = Map<String, Value>;
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[schemars(rename = "GuestVersion")]
+pub(super) struct Version {
+    name: String,
+    version: i64,
+    live: bool,
+    /// SHA-256 of the component, in hex.
+    digest: String,
+    size: i64,
+    /// As uploaded, without `configs`.
+    settings: Settings,
+    /// The keys of `configs`. Their values are never shown.
+    config_keys: Vec<String>,
+    created_by: String,
+    created_at: i64,
+    /// Why this node could not load it.
+    error: Option<String>,
+}
+
+impl Version {
+    fn of(app: &App, stored: GuestVersion) -> Self {
+        let GuestVersion { name, version, digest, size, settings, created_by, created_at, live } = stored;
+        let mut settings: Settings = serde_json::from_str(&settings).unwrap_or_default();
+        let config_keys =
+            settings.remove("configs").iter().filter_map(Value::as_object).flat_map(Map::keys).cloned().collect();
+        let chain = app.portcullis.live();
+        let loaded =
+            chain.parts.uploads.iter().find(|upload| upload.stored.name == name && upload.stored.version == version);
+        let error = loaded.and_then(|upload| upload.error.as_ref()).map(Error::to_string);
+        Self { name, version, live, digest, size, settings, config_keys, created_by, created_at, error }
+    }
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "GuestListing")]
+pub(super) struct Listing {
+    /// The live versions, in the order of the chain.
+    guests: Vec<Version>,
+}
+
+pub(super) async fn list(app: State<Arc<App>>, _: Manager) -> Json<Listing> {
+    Json(Listing {
+        guests: app
+            .portcullis
+            .live()
+            .parts
+            .uploads
+            .iter()
+            .map(|upload| Version::of(&app, upload.stored.clone()))
+            .collect(),
+    })
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "GuestHistory")]
+pub(super) struct History {
+    name: String,
+    /// The live one.
+    version: Option<i64>,
+    /// Newest first.
+    versions: Vec<Version>,
+}
+
+pub(super) async fn show(app: State<Arc<App>>, _: Manager, Path(name): Path<String>) -> Reply<Json<History>> {
+    let versions: Vec<_> =
+        app.portcullis.guest_versions(&name).await?.into_iter().map(|stored| Version::of(&app, stored)).collect();
+    Ok(Json(History { name, version: versions.iter().find(|version| version.live).map(|live| live.version), versions }))
+}
+
+pub(super) async fn upload(
+    State(app): State<Arc<App>>,
+    Manager(by): Manager,
+    Path(name): Path<String>,
+    request: Request,
+) -> Reply<Json<Version>> {
+    let turn = app
+        .uploads
+        .clone()
+        .try_acquire_owned()
+        .map_err(|_| Error::unavailable("8 uploads are under way already; try again shortly"))?;
+    let limit = app.portcullis.live().parts.ceilings.max_size();
+    let is_form = request
+        .headers()
+        .get(header::CONTENT_TYPE)
+        .is_some_and(|kind| kind.as_bytes().to_ascii_lowercase().starts_with(b"multipart/"));
+    let change = if is_form {
+        read_form(request, limit).await?
+    } else {
+        Change { component: Some(body::read(request.into_body(), limit).await?), ..Change::default() }
+    };
+    changed(app, async move |app| {
+        let _turn = turn;
+        app.portcullis.upload(&by, &name, change).await
+    })
+    .await
+}
+
+async fn read_form(request: Request, limit: Size) -> Reply<Change> {
+    let (parts, body) = request.into_parts();
+    let body = body::read(body, Size(limit.0 + FORM_OVERHEAD)).await.map_err(|problem| match problem {
+        Problem::Other(StatusCode::PAYLOAD_TOO_LARGE, _) => body::too_large(limit),
+        problem => problem,
+    })?;
+    let mut request = Request::from_parts(parts, body.into());
+    DefaultBodyLimit::disable().apply(&mut request);
+    let mut form =
+        Multipart::from_request(request, &()).await.map_err(|error| Problem::bad_request(error.body_text()))?;
+    let malformed =
+        |error: MultipartError| Problem::bad_request(format!("The multipart body is malformed: {}", error.body_text()));
+    let mut change = Change::default();
+    while let Some(part) = form.next_field().await.map_err(malformed)? {
+        let name = part.name().unwrap_or_default().to_owned();
+        let bytes = part.bytes().await.map_err(malformed)?;
+        let object = || {
+            serde_json::from_slice(&bytes)
+                .map_err(|error| Problem::bad_request(format!("{name}: not a JSON object (line {})", error.line())))
+        };
+        match name.as_str() {
+            "component" if bytes.len() as u64 > limit.0 => return Err(body::too_large(limit)),
+            "component" => change.component = Some(bytes),
+            "settings" => change.settings = Some(object()?),
+            "patch" => change.patch = object()?,
+            _ => {
+                return Err(Problem::bad_request(format!(
+                    "Unknown part {name:?}; the parts are `component`, `settings` and `patch`."
+                )));
+            }
+        }
+    }
+    Ok(change)
+}
+
+pub(super) async fn patch(
+    State(app): State<Arc<App>>,
+    Manager(by): Manager,
+    Path(name): Path<String>,
+    JsonBody(patch): JsonBody<Settings, 2048>,
+) -> Reply<Json<Version>> {
+    changed(app, async move |app| app.portcullis.upload(&by, &name, Change { patch, ..Change::default() }).await).await
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Rollback {
+    version: Option<i64>,
+}
+
+pub(super) async fn roll_back(
+    State(app): State<Arc<App>>,
+    Manager(by): Manager,
+    Path(name): Path<String>,
+    JsonBody(rollback): JsonBody<Rollback>,
+) -> Reply<Json<Version>> {
+    changed(app, async move |app| app.portcullis.roll_back(&by, &name, rollback.version).await).await
+}
+
+pub(super) async fn remove(
+    State(app): State<Arc<App>>,
+    Manager(by): Manager,
+    Path(name): Path<String>,
+) -> Reply<StatusCode> {
+    tokio::spawn(async move { app.portcullis.remove_upload(&by, &name).await }).await.map_err(Error::unavailable)??;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// In a task of its own, so that a client that hangs up cannot leave a change stored but not audited.
+async fn changed<F>(app: Arc<App>, change: impl FnOnce(Arc<App>) -> F) -> Reply<Json<Version>>
+where
+    F: Future<Output = Result<GuestVersion, Error>> + Send + 'static,
+{
+    let stored = tokio::spawn(change(app.clone())).await.map_err(Error::unavailable)??;
+    Ok(Json(Version::of(&app, stored)))
+}

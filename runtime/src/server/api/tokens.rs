@@ -1,0 +1,261 @@
+//! The token routes.
+
+use axum::{
+    Json,
+    extract::{Path, Request},
+};
+use http::StatusCode;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Authenticated, default_count};
+use crate::{
+    NewToken, RefusalCode, TokenInfo,
+    chain::{Role, Verdict},
+    policy::Privilege,
+    server::{
+        body::{self, JsonBody, Query},
+        problem::{Problem, Reply},
+    },
+    token::{ImportedRecord, Inspection},
+    units::Size,
+};
+
+const MAX_IMPORT: Size = Size(32 << 20);
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub(super) struct SessionRequest {
+    user_id: String,
+    /// Sent by DataHub's frontend; ignored.
+    #[serde(rename = "loginSource")]
+    _login_source: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Session {
+    access_token: String,
+}
+
+pub(super) async fn session(
+    Authenticated { tokens, role }: Authenticated,
+    JsonBody(request): JsonBody<SessionRequest>,
+) -> Reply<Json<Session>> {
+    tokens.caller().allow_if(role == Role::System, "issue a session token", "the system's id and secret")?;
+    Ok(Json(Session { access_token: tokens.session(&request.user_id).await?.expose().to_owned() }))
+}
+
+/// A token's record; never the token.
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Token {
+    id: String,
+    /// `PERSONAL` or `SERVICE_ACCOUNT`.
+    r#type: &'static str,
+    name: String,
+    description: Option<String>,
+    actor_id: String,
+    owner_id: String,
+    created_at: i64,
+    expires_at: Option<i64>,
+    /// To within a minute.
+    last_used_at: Option<i64>,
+}
+
+impl From<TokenInfo> for Token {
+    fn from(info: TokenInfo) -> Self {
+        let TokenInfo { hash, kind, name, description, actor_id, owner_id, created_at, expires_at, last_used_at } =
+            info;
+        Self {
+            id: hash.to_string(),
+            r#type: kind.as_str(),
+            name,
+            description,
+            actor_id,
+            owner_id,
+            created_at,
+            expires_at,
+            last_used_at,
+        }
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+#[schemars(rename = "NewToken")]
+pub(super) struct Create {
+    name: String,
+    description: Option<String>,
+    /// Default: the caller.
+    actor_id: Option<String>,
+    /// Such as `1h`, `90d` (the default), `P30D` or `ONE_MONTH`.
+    duration: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[schemars(rename = "IssuedToken")]
+pub(super) struct Created {
+    /// Shown only this once.
+    access_token: String,
+    #[serde(flatten)]
+    record: Token,
+}
+
+pub(super) async fn create(
+    Authenticated { tokens, .. }: Authenticated,
+    JsonBody(new): JsonBody<Create>,
+) -> Reply<(StatusCode, Json<Created>)> {
+    let lifetime = new
+        .duration
+        .map(|text| text.parse())
+        .transpose()
+        .map_err(|cause| Problem::bad_request(format!("duration: {cause}")))?;
+    let actor_id = new.actor_id.unwrap_or_else(|| tokens.caller().id.clone());
+    let issued = tokens.issue(NewToken { actor_id, name: new.name, description: new.description, lifetime }).await?;
+    Ok((
+        StatusCode::CREATED,
+        Json(Created { access_token: issued.token.expose().to_owned(), record: issued.info.into() }),
+    ))
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub(super) struct List {
+    /// Default: all that the caller may see.
+    actor_id: Option<String>,
+    #[serde(default)]
+    start: u32,
+    /// At most 1000.
+    #[serde(default = "default_count")]
+    count: u32,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "TokenPage")]
+pub(super) struct Page {
+    tokens: Vec<Token>,
+    start: u32,
+    total: u64,
+}
+
+pub(super) async fn list(Authenticated { tokens, .. }: Authenticated, Query(list): Query<List>) -> Reply<Json<Page>> {
+    let page = tokens.list(list.actor_id.as_deref(), list.start, list.count).await?;
+    Ok(Json(Page { tokens: page.items.into_iter().map(Token::from).collect(), start: list.start, total: page.total }))
+}
+
+pub(super) async fn revoke_by_id(
+    Authenticated { tokens, .. }: Authenticated,
+    Path(id): Path<String>,
+) -> Reply<StatusCode> {
+    tokens.revoke(&id).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Exactly one of the two.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub(super) struct Revoke {
+    token: Option<String>,
+    actor_id: Option<String>,
+}
+
+pub(super) async fn revoke(
+    Authenticated { tokens, .. }: Authenticated,
+    JsonBody(revoke): JsonBody<Revoke>,
+) -> Reply<StatusCode> {
+    match (revoke.token, revoke.actor_id) {
+        (Some(token), None) => tokens.revoke_value(&token).await?,
+        (None, Some(actor_id)) => tokens.revoke_actor(&actor_id).await?,
+        _ => return Err(Problem::bad_request("Give either `token` or `actorId`.")),
+    }
+    Ok(StatusCode::NO_CONTENT)
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Inspect {
+    token: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Inspected {
+    valid: bool,
+    /// The code that a request with it is refused with.
+    code: Option<&'static str>,
+    reason: Option<String>,
+    /// Present if the token is ours and well formed.
+    claims: Option<Claims>,
+    record: Option<Token>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct Claims {
+    id: String,
+    actor_id: String,
+    r#type: &'static str,
+    version: &'static str,
+    issued_at: Option<i64>,
+    expires_at: Option<i64>,
+}
+
+pub(super) async fn inspect(
+    Authenticated { tokens, .. }: Authenticated,
+    JsonBody(inspect): JsonBody<Inspect>,
+) -> Reply<Json<Inspected>> {
+    let Inspection { verdict, claims, record } = tokens.inspect(&inspect.token).await?;
+    let code = match &verdict {
+        Verdict::Reject(code, _) => Some(*code),
+        _ => verdict.actor().is_none().then_some(RefusalCode::InvalidCredentials),
+    };
+    let claims = claims.map(|(id, claims)| Claims {
+        id: id.to_string(),
+        actor_id: claims.actor.id().to_owned(),
+        r#type: claims.kind.as_str(),
+        version: claims.version(),
+        issued_at: claims.issued_at,
+        expires_at: claims.expires_at,
+    });
+    let reason = verdict.reason().map(str::to_owned);
+    Ok(Json(Inspected {
+        valid: code.is_none(),
+        code: code.map(RefusalCode::as_str),
+        reason,
+        claims,
+        record: record.map(Token::from),
+    }))
+}
+
+/// A bare list of records works too.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Import {
+    tokens: Vec<ImportedRecord>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub(super) struct Imported {
+    imported: u64,
+    /// Known already, or revoked.
+    skipped: u64,
+}
+
+pub(super) async fn import(Authenticated { tokens, .. }: Authenticated, request: Request) -> Reply<Json<Imported>> {
+    // Also asked here, before so large a body is read.
+    tokens.caller().require(Privilege::ManageAccessTokens, "import tokens")?;
+    let json = body::read(request.into_body(), MAX_IMPORT).await?;
+    let parse = move || {
+        if json.trim_ascii_start().starts_with(b"[") {
+            body::parse(&json)
+        } else {
+            body::parse(&json).map(|import: Import| import.tokens)
+        }
+    };
+    let records = tokio::task::spawn_blocking(parse).await.map_err(crate::Error::unavailable)??;
+    let total = records.len() as u64;
+    let imported = tokens.import(records).await?;
+    Ok(Json(Imported { imported, skipped: total - imported }))
+}

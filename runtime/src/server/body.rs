@@ -1,0 +1,85 @@
+//! Reads request bodies and queries, within limits of size and time.
+
+use std::time::Duration;
+
+use axum::{
+    body::Body,
+    extract::{FromRequest, FromRequestParts, Request},
+};
+use bytes::Bytes;
+use http::{StatusCode, request::Parts};
+use http_body_util::BodyExt;
+use serde::de::DeserializeOwned;
+
+use super::problem::{Problem, Reply};
+use crate::units::Size;
+
+/// The time for any body, to which each MiB that it may have adds four seconds.
+const BASE_TIME: Duration = Duration::from_secs(10);
+
+pub(super) async fn read(mut body: Body, limit: Size) -> Reply<Bytes> {
+    let (mut kept, mut received) = (Vec::new(), 0);
+    // Reading on for a while lets the client finish sending, so that it gets to see the 413.
+    let patience = 3 * limit.0 + (16 << 20);
+    let collect = async {
+        while received <= patience
+            && let Some(frame) = body.frame().await
+        {
+            let data =
+                frame.map_err(|_| Problem::bad_request("The body ended early."))?.into_data().unwrap_or_default();
+            received += data.len() as u64;
+            if received <= limit.0 {
+                kept.extend_from_slice(&data);
+            }
+        }
+        Ok(())
+    };
+    let collected = tokio::time::timeout(BASE_TIME + Duration::from_secs(limit.0 >> 18), collect).await;
+    if received > limit.0 {
+        return Err(too_large(limit));
+    }
+    collected
+        .unwrap_or_else(|_| Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "The body came too slowly.")))
+        .map(|()| kept.into())
+}
+
+pub(super) fn too_large(limit: Size) -> Problem {
+    Problem::new(StatusCode::PAYLOAD_TOO_LARGE, format!("The body is too large: the size limit is {limit}."))
+}
+
+/// An empty body counts as `{}`. An error names the field.
+pub(super) fn parse<T: DeserializeOwned>(json: &[u8]) -> Reply<T> {
+    let json = json.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(json).trim_ascii();
+    let mut deserializer = serde_json::Deserializer::from_slice(if json.is_empty() { b"{}" } else { json });
+    let malformed = |error: &serde_json::Error| Problem::bad_request(format!("The body is not valid JSON: {error}"));
+    let value = serde_path_to_error::deserialize(&mut deserializer).map_err(|error| match error.inner() {
+        inner if !inner.is_data() => malformed(inner),
+        inner if error.path().iter().len() == 0 => Problem::bad_request(inner.to_string()),
+        _ => Problem::bad_request(error.to_string()),
+    })?;
+    deserializer.end().map_err(|error| malformed(&error))?;
+    Ok(value)
+}
+
+/// A JSON body of at most `KIB`. Its content type is not looked at, so that plain `curl -d` works.
+pub(super) struct JsonBody<T, const KIB: u64 = 256>(pub(super) T);
+
+impl<T: DeserializeOwned, S: Sync, const KIB: u64> FromRequest<S> for JsonBody<T, KIB> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Reply<Self> {
+        parse(&read(request.into_body(), Size(KIB << 10)).await?).map(Self)
+    }
+}
+
+pub(super) struct Query<T>(pub(super) T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Reply<Self> {
+        axum::extract::Query::try_from_uri(&parts.uri)
+            .map(|query| Self(query.0))
+            .map_err(|error| Problem::bad_request(error.body_text()))
+    }
+}

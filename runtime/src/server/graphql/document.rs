@@ -1,0 +1,109 @@
+//! Finds out what a GraphQL document asks for, at the top level.
+
+use std::collections::HashSet;
+
+use async_graphql::parser::{parse_query, types::Selection};
+
+const TOKEN_FIELDS: [&str; 5] =
+    ["createAccessToken", "getAccessToken", "getAccessTokenMetadata", "listAccessTokens", "revokeAccessToken"];
+/// The parser recurses without a limit of its own.
+const MAX_DEPTH: usize = 64;
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(super) struct Content {
+    pub(super) token_fields: bool,
+    pub(super) other_fields: bool,
+}
+
+/// Looks at every operation, selected or not, and through aliases and fragments.
+pub(super) fn scan(documents: &[String]) -> Result<Content, String> {
+    let mut content = Content::default();
+    for text in documents {
+        if depth(text.as_bytes()) > MAX_DEPTH {
+            return Err(format!("it is nested more than {MAX_DEPTH} deep"));
+        }
+        // By position only: the parser's own message quotes the line.
+        let document = parse_query(text).map_err(|error| {
+            error.positions().next().map_or("it has no operation".to_owned(), |at| format!("see {at}"))
+        })?;
+        let mut pending: Vec<_> =
+            document.operations.iter().map(|(_, operation)| &operation.node.selection_set.node).collect();
+        let mut spread = HashSet::new();
+        while let Some(selections) = pending.pop() {
+            for selection in &selections.items {
+                match &selection.node {
+                    Selection::Field(field) => match field.node.name.node.as_str() {
+                        "__typename" => {}
+                        name if TOKEN_FIELDS.contains(&name) => content.token_fields = true,
+                        _ => content.other_fields = true,
+                    },
+                    Selection::InlineFragment(fragment) => pending.push(&fragment.node.selection_set.node),
+                    Selection::FragmentSpread(named) => {
+                        let name = &named.node.fragment_name.node;
+                        let fragment = document.fragments.get(name).filter(|_| spread.insert(name));
+                        pending.extend(fragment.map(|fragment| &fragment.node.selection_set.node));
+                    }
+                }
+            }
+        }
+    }
+    Ok(content)
+}
+
+/// How deep the brackets outside strings and comments go.
+fn depth(mut text: &[u8]) -> usize {
+    let (mut open, mut deepest) = (0_usize, 0);
+    loop {
+        text = match text {
+            [] => return deepest,
+            [b'"', b'"', b'"', rest @ ..] => match after(rest, b"\"\"\"", &[b"\\\"\"\""]) {
+                Some(rest) => rest,
+                // The parser would back up and read an empty string here.
+                None => return usize::MAX,
+            },
+            [b'"', rest @ ..] => after(rest, b"\"", &[b"\\\"", b"\\\\"]).unwrap_or_default(),
+            [b'#', ..] => &text[text.iter().position(|byte| b"\r\n".contains(byte)).unwrap_or(text.len())..],
+            [byte, rest @ ..] => {
+                open = (open + usize::from(b"{[(".contains(byte))).saturating_sub(usize::from(b"}])".contains(byte)));
+                deepest = deepest.max(open);
+                rest
+            }
+        };
+    }
+}
+
+fn after<'a>(mut text: &'a [u8], end: &[u8], escapes: &[&[u8]]) -> Option<&'a [u8]> {
+    loop {
+        match (escapes.iter().find_map(|escape| text.strip_prefix(*escape)), text.strip_prefix(end)) {
+            (Some(rest), _) => text = rest,
+            (None, Some(rest)) => return Some(rest),
+            (None, None) => text = text.get(1..)?,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn token_fields_are_found_however_they_are_wrapped() {
+        for (text, token_fields, other_fields) in [
+            ("{ me { createAccessToken } } # getAccessToken", false, true),
+            ("{ me: getAccessToken { accessToken } __typename }", true, false),
+            ("mutation { ...A } fragment A on Mutation { ...A ... { revokeAccessToken } }", true, false),
+            ("query A { me { urn } } query B { listAccessTokens { total } }", true, true),
+        ] {
+            assert_eq!(scan(&[text.to_owned()]), Ok(Content { token_fields, other_fields }), "{text}");
+        }
+    }
+
+    #[test]
+    fn no_prefix_hides_deep_nesting_from_the_guard() {
+        // A miss would overflow the stack, and so end the test run.
+        let deep = "[".repeat(20_000);
+        for prefix in crate::noise::strings(&["\"", "\"\"\"", "\\", "#", "\n", "]", "a", " "]).take(1500) {
+            assert!(scan(&[format!("{{ f(a: [{prefix}{deep}")]).is_err());
+        }
+    }
+}

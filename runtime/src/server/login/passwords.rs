@@ -1,0 +1,143 @@
+//! Checks a name and password: the root user's, then the users file, then the directory.
+
+use std::{path::PathBuf, sync::Arc};
+
+use http::StatusCode;
+use tokio::sync::Semaphore;
+
+use super::{root, unavailable, users_file::UsersFile};
+use crate::{
+    Error, Portcullis, Secret,
+    actor::{ROOT, Reserved, check_id, fold},
+    authenticators::ldap::Directory,
+    chain::Verdict,
+    config::Config,
+    error::Result,
+    policy::AUDIT,
+    server::{
+        listener::Peer,
+        problem::{Problem, Reply},
+    },
+    throttle::Throttle,
+};
+
+const HASHING: usize = 2;
+const WAITING_TO_HASH: usize = 64;
+
+pub(super) struct Passwords {
+    /// Read for each sign-in, so that an edit applies at once.
+    users_file: Option<PathBuf>,
+    directory: Option<Directory>,
+    hashing: Arc<Semaphore>,
+    waiting: Semaphore,
+    /// Failures a minute. The limit on a name alone is higher, so that one address cannot lock its owner out.
+    by_name_and_address: Throttle,
+    by_name: Throttle,
+    by_address: Throttle,
+}
+
+impl Passwords {
+    pub(super) fn new(config: &Config) -> Result<Self> {
+        let users_file = config.file.login.users_file.clone().map(|file| file.0);
+        if let Some(path) = &users_file {
+            let system_id = config.system_id()?;
+            for name in UsersFile::read(path).map_err(|error| config.blame("login.usersFile", error))?.names() {
+                if Reserved::of(name, system_id).is_some() {
+                    tracing::warn!(name, "the users file cannot sign in this reserved id; its line is ignored");
+                }
+            }
+        }
+        Ok(Self {
+            users_file,
+            directory: config
+                .file
+                .login
+                .ldap
+                .clone()
+                .map(Directory::new)
+                .transpose()
+                .map_err(|error| config.blame("login.ldap", error))?,
+            hashing: Semaphore::new(HASHING).into(),
+            waiting: Semaphore::new(WAITING_TO_HASH),
+            by_name_and_address: Throttle::new(5),
+            by_name: Throttle::new(20),
+            by_address: Throttle::new(100),
+        })
+    }
+
+    /// The user's id, and the source that vouched for it.
+    pub(super) async fn verify(
+        &self,
+        portcullis: &Portcullis,
+        peer: &Peer,
+        name: &str,
+        password: Secret,
+    ) -> Reply<(String, &'static str)> {
+        let name = name.trim();
+        let address = peer.address.as_ref().map(|(ip, _)| ip.to_string()).unwrap_or_default();
+        let keys = [
+            (&self.by_name_and_address, format!("{address} {}", fold(name))),
+            (&self.by_address, address.clone()),
+            (&self.by_name, fold(name)),
+        ];
+        let attempts: Vec<_> = keys.iter().map_while(|(throttle, key)| throttle.attempt(key)).collect();
+        if attempts.len() < keys.len() {
+            return Err(Problem::new(
+                StatusCode::TOO_MANY_REQUESTS,
+                "Too many failed attempts. Try again in a minute.",
+            ));
+        }
+        let (verdict, source) = self.ask(portcullis, name, password).await;
+        let outcome = match verdict {
+            Verdict::Accept(actor) if source == "root" || may_sign_in(actor.id(), portcullis) => {
+                Ok((actor.id().to_owned(), source))
+            }
+            Verdict::Unavailable(cause) => Err(unavailable(&cause)),
+            verdict => {
+                // Without the name: people type their password there.
+                tracing::warn!(target: AUDIT, address, source, reason = verdict.reason().unwrap_or("a reserved id"), "sign-in refused");
+                return Err(Problem::bad_request("Invalid credentials."));
+            }
+        };
+        attempts.into_iter().for_each(|attempt| attempt.forgive());
+        outcome
+    }
+
+    async fn ask(&self, portcullis: &Portcullis, name: &str, password: Secret) -> (Verdict, &'static str) {
+        let verdict = |known: Result<Option<bool>>| match known {
+            Ok(Some(true)) => Verdict::Accept(crate::Actor::user(name)),
+            Ok(Some(false)) => Verdict::invalid("wrong password"),
+            Ok(None) => Verdict::Abstain(Some("unknown user")),
+            Err(error) => Verdict::Unavailable(error.to_string().into()),
+        };
+        if name == ROOT {
+            let right = async { root::verify(portcullis.token_service().store()?, &password).await };
+            return (verdict(right.await.map(Some)), "root");
+        }
+        if password.is_empty() || !may_sign_in(name, portcullis) {
+            return (Verdict::invalid("an empty password, or a reserved or malformed name"), "none");
+        }
+        match (verdict(self.check_file(name, password.clone()).await), &self.directory) {
+            (Verdict::Abstain(_), Some(directory)) => (directory.verify(name, password.expose()).await, "ldap"),
+            (verdict, _) => (verdict, "file"),
+        }
+    }
+
+    /// `None` for a name that the file does not have.
+    async fn check_file(&self, name: &str, password: Secret) -> Result<Option<bool>> {
+        let Some(path) = self.users_file.clone() else { return Ok(None) };
+        let _place = self.waiting.try_acquire().map_err(|_| Error::unavailable("too many sign-ins are under way"))?;
+        let turn = self.hashing.clone().acquire_owned().await.map_err(Error::unavailable)?;
+        let name = name.to_owned();
+        let check = move || {
+            let _turn = turn;
+            Ok(UsersFile::read(&path)?.verify(&name, &password))
+        };
+        tokio::task::spawn_blocking(check).await.map_err(Error::unavailable)?
+    }
+}
+
+/// No file, directory or provider speaks for a reserved id.
+pub(super) fn may_sign_in(id: &str, portcullis: &Portcullis) -> bool {
+    check_id(id).is_ok() && Reserved::of(id, portcullis.system_id()).is_none()
+}

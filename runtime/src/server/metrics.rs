@@ -1,0 +1,86 @@
+//! The chain's figures in Prometheus's text format. Entry names need no escaping.
+
+use std::fmt::{self, Write};
+
+use crate::{
+    Portcullis,
+    chain::{Counter, FailureKind, LATENCY_BOUNDS_MICROS, Link},
+};
+
+const PLAIN: [(&str, &str, &str, Counter); 4] = [
+    ("guest_calls_total", "counter", "Calls that ran a guest.", Counter::Instances),
+    ("guest_fuel_total", "counter", "Fuel that those calls used.", Counter::Fuel),
+    ("guest_peak_memory_bytes", "gauge", "The most memory that one instance had.", Counter::PeakMemory),
+    ("guest_cache_hits_total", "counter", "Calls answered from the cache.", Counter::Cached),
+];
+
+pub(super) fn render(portcullis: &Portcullis) -> String {
+    let mut text = String::new();
+    write(&mut text, portcullis).expect("a string takes any text");
+    text
+}
+
+fn write(out: &mut String, portcullis: &Portcullis) -> fmt::Result {
+    let live = portcullis.live();
+    let all = || live.chain.links().iter().map(|Link { entry, stats }| (&entry.name, entry, stats));
+    let family = |out: &mut String, name: &str, kind: &str, help: &str| {
+        writeln!(out, "# HELP portcullis_{name} {help}\n# TYPE portcullis_{name} {kind}")
+    };
+
+    family(out, "ready", "gauge", "1 unless the shared store has been out of reach for too long.")?;
+    writeln!(out, "portcullis_ready {}", u8::from(portcullis.is_ready()))?;
+
+    family(out, "entry_calls_total", "counter", "Answers of each entry.")?;
+    for (name, _, stats) in all() {
+        for (outcome, counter) in Counter::OUTCOMES {
+            writeln!(
+                out,
+                r#"portcullis_entry_calls_total{{entry="{name}",outcome="{outcome}"}} {}"#,
+                stats.get(counter)
+            )?;
+        }
+    }
+
+    family(out, "entry_failures_total", "counter", "Traps, passed limits and forbidden actors.")?;
+    for (name, _, stats) in all() {
+        for kind in FailureKind::ALL {
+            writeln!(
+                out,
+                r#"portcullis_entry_failures_total{{entry="{name}",kind="{}"}} {}"#,
+                kind.as_str(),
+                stats.failures(kind)
+            )?;
+        }
+    }
+
+    family(out, "entry_duration_seconds", "histogram", "Time that each entry took to answer.")?;
+    for (name, _, stats) in all() {
+        let buckets = stats.cumulative_latency();
+        let bounds =
+            LATENCY_BOUNDS_MICROS.iter().map(|micros| (*micros as f64 / 1e6).to_string()).chain(["+Inf".to_owned()]);
+        for (bound, count) in bounds.zip(&buckets) {
+            writeln!(out, r#"portcullis_entry_duration_seconds_bucket{{entry="{name}",le="{bound}"}} {count}"#)?;
+        }
+        writeln!(
+            out,
+            r#"portcullis_entry_duration_seconds_sum{{entry="{name}"}} {}"#,
+            stats.get(Counter::Nanos) as f64 / 1e9
+        )?;
+        writeln!(out, r#"portcullis_entry_duration_seconds_count{{entry="{name}"}} {}"#, buckets[buckets.len() - 1])?;
+    }
+
+    for (metric, kind, help, counter) in PLAIN {
+        family(out, metric, kind, help)?;
+        for (name, _, stats) in all().filter(|(_, entry, _)| entry.kind == "wasm") {
+            writeln!(out, r#"portcullis_{metric}{{entry="{name}"}} {}"#, stats.get(counter))?;
+        }
+    }
+
+    family(out, "shadow_total", "counter", "Whether a shadow guest named the actor that the chain did.")?;
+    for (name, _, stats) in all().filter(|(_, entry, _)| entry.rules.shadow) {
+        for (result, counter) in [("agree", Counter::Agreed), ("differ", Counter::Differed)] {
+            writeln!(out, r#"portcullis_shadow_total{{entry="{name}",result="{result}"}} {}"#, stats.get(counter))?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,75 @@
+//! A request body on its way to the upstream.
+
+use std::{
+    pin::{Pin, pin},
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use axum::body::Body;
+use bytes::Bytes;
+use http_body::{Body as _, Frame, SizeHint};
+use parking_lot::Mutex;
+use tokio::time::{Instant, timeout_at};
+
+pub(super) struct Outgoing {
+    body: Body,
+    progress: Progress,
+}
+
+/// When the body last moved; `None` if there is none.
+#[derive(Clone)]
+pub(super) struct Progress(Option<Arc<Mutex<Instant>>>);
+
+impl Outgoing {
+    pub(super) fn new(body: Body) -> (Self, Progress) {
+        let progress = Progress((!body.is_end_stream()).then(|| Arc::new(Mutex::new(Instant::now()))));
+        (Self { body, progress: progress.clone() }, progress)
+    }
+}
+
+impl Progress {
+    /// `None` once `limit` has passed with neither a reply nor any upload. A long upload is no stall.
+    pub(super) async fn unless_stalled<T>(self, limit: Duration, reply: impl Future<Output = T>) -> Option<T> {
+        let (mut reply, mut since) = (pin!(reply), Instant::now());
+        loop {
+            match timeout_at(since + limit, &mut reply).await {
+                Ok(reply) => return Some(reply),
+                Err(_) => since = self.0.as_ref().map(|moved| *moved.lock()).filter(|moved| *moved > since)?,
+            }
+        }
+    }
+}
+
+impl http_body::Body for Outgoing {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
+        if let Some(moved) = &self.progress.0 {
+            *moved.lock() = Instant::now();
+        }
+        // Trailers come after the chain has decided, and some servers merge them into the headers.
+        Poll::Ready(frame.filter(|frame| !frame.as_ref().is_ok_and(Frame::is_trailers)))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+pub(super) fn timed_out(error: &(dyn std::error::Error + 'static)) -> bool {
+    let mut causes = std::iter::successors(Some(error), |error| error.source());
+    causes.any(|cause| {
+        cause.downcast_ref::<std::io::Error>().is_some_and(|cause| cause.kind() == std::io::ErrorKind::TimedOut)
+    })
+}

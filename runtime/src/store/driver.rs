@@ -1,0 +1,106 @@
+//! What the store needs from a database.
+
+use std::{borrow::Cow, time::Duration};
+
+use crate::error::{Error, Result};
+
+#[async_trait::async_trait]
+pub(super) trait Driver: Send + Sync {
+    async fn read(&self, query: Statement) -> Result<Vec<Row>>;
+
+    /// Runs `statements` in one durable transaction, and returns the rows that each touched.
+    async fn write(&self, statements: Vec<Statement>) -> Result<Vec<u64>>;
+
+    /// Returns when someone else may have written: on a notification, or after a while.
+    async fn changed(&self) {
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+
+    fn is_shared(&self) -> bool {
+        false
+    }
+}
+
+/// SQL with `$1`, `$2` and so on for its parameters.
+pub(super) struct Statement {
+    pub(super) sql: Cow<'static, str>,
+    pub(super) params: Vec<Value>,
+}
+
+macro_rules! sql {
+    ($sql:expr $(, $param:expr)* $(,)?) => {
+        $crate::store::driver::Statement { sql: $sql.into(), params: vec![$($param.into()),*] }
+    };
+}
+pub(super) use sql;
+
+/// A NULL keeps its type, because PostgreSQL wants one for every parameter.
+#[derive(Debug, Clone)]
+pub(super) enum Value {
+    Int(Option<i64>),
+    Text(Option<String>),
+    Blob(Option<Vec<u8>>),
+}
+
+/// A result's columns, taken from left to right.
+pub(super) struct Row(pub(super) std::vec::IntoIter<Value>);
+
+impl Row {
+    pub(super) fn take<T: FromValue>(&mut self) -> Result<T> {
+        self.0.next().and_then(T::from_value).ok_or_else(damaged)
+    }
+}
+
+pub(super) fn damaged() -> Error {
+    Error::unavailable("the store holds a damaged row")
+}
+
+pub(super) trait FromValue: Sized {
+    fn from_value(value: Value) -> Option<Self>;
+}
+
+impl<T: FromValue> FromValue for Option<T> {
+    fn from_value(value: Value) -> Option<Self> {
+        match value {
+            Value::Int(None) | Value::Text(None) | Value::Blob(None) => Some(None),
+            value => T::from_value(value).map(Some),
+        }
+    }
+}
+
+macro_rules! column_type {
+    ($type:ty, $variant:ident) => {
+        impl FromValue for $type {
+            fn from_value(value: Value) -> Option<Self> {
+                if let Value::$variant(inner) = value { inner } else { None }
+            }
+        }
+
+        impl From<$type> for Value {
+            fn from(value: $type) -> Self {
+                Self::$variant(Some(value))
+            }
+        }
+
+        impl From<Option<$type>> for Value {
+            fn from(value: Option<$type>) -> Self {
+                Self::$variant(value)
+            }
+        }
+    };
+}
+column_type!(i64, Int);
+column_type!(String, Text);
+column_type!(Vec<u8>, Blob);
+
+impl From<&str> for Value {
+    fn from(text: &str) -> Self {
+        text.to_owned().into()
+    }
+}
+
+impl From<u32> for Value {
+    fn from(number: u32) -> Self {
+        i64::from(number).into()
+    }
+}

@@ -1,0 +1,131 @@
+//! Token records, service accounts and guest versions, in SQLite or PostgreSQL.
+//!
+//! The SQL is written once, in what the two dialects share; a [`Driver`] only runs it.
+
+mod accounts;
+mod copy;
+mod driver;
+mod feed;
+mod guests;
+#[cfg(feature = "postgres")]
+mod postgres;
+#[cfg(feature = "sqlite")]
+mod sqlite;
+mod tokens;
+
+use std::{path::PathBuf, sync::Arc};
+
+pub use accounts::ServiceAccount;
+use driver::{Driver, Row, Statement, sql};
+pub(crate) use feed::TokenState;
+pub(crate) use guests::{GuestVersion, KEPT_VERSIONS};
+pub(crate) use tokens::{TokenFilter, TokenId};
+pub use tokens::{TokenInfo, TokenKind};
+
+use crate::{
+    Secret,
+    error::{Error, Result},
+};
+
+/// The SQL that leads to each format version. Released ones never change.
+const MIGRATIONS: [&str; 1] = [include_str!("migrations/0001.sql")];
+
+/// The SQLite store's name in the data directory.
+pub(crate) const SQLITE_FILE: &str = "portcullis.db";
+
+#[derive(Debug, Clone)]
+pub(crate) enum Location {
+    Sqlite(PathBuf),
+    Postgres(Secret),
+}
+
+impl Location {
+    pub(crate) fn parse(text: &str) -> Result<Self> {
+        match text.split_once("://") {
+            Some(("postgres" | "postgresql", _)) => Ok(Self::Postgres(text.into())),
+            // A mistyped URL must not become a file name with a password in it.
+            _ if text.contains([':', '=']) => {
+                Err(Error::invalid("expected postgres://... or the path of a SQLite file"))
+            }
+            _ => Ok(Self::Sqlite(text.into())),
+        }
+    }
+}
+
+/// Part of a longer list.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Page<T> {
+    /// The items asked for, newest first.
+    pub items: Vec<T>,
+    /// The length of the whole list.
+    pub total: u64,
+}
+
+#[derive(Clone)]
+pub(crate) struct Store(Arc<dyn Driver>);
+
+impl Store {
+    /// Opens or creates the store, and brings it to the current format.
+    pub(crate) async fn open(location: &Location) -> Result<Self> {
+        match location {
+            #[cfg(feature = "sqlite")]
+            Location::Sqlite(path) => Ok(Self(Arc::new(sqlite::Sqlite::open(path.clone()).await?))),
+            #[cfg(not(feature = "sqlite"))]
+            Location::Sqlite(_) => Err(Error::invalid("a SQLite store needs the cargo feature `sqlite`")),
+            #[cfg(feature = "postgres")]
+            Location::Postgres(url) => Ok(Self(Arc::new(postgres::Postgres::open(url).await?))),
+            #[cfg(not(feature = "postgres"))]
+            Location::Postgres(_) => Err(Error::invalid("a PostgreSQL store needs the cargo feature `postgres`")),
+        }
+    }
+
+    /// Whether other machines may be using it too.
+    pub(crate) fn is_shared(&self) -> bool {
+        self.0.is_shared()
+    }
+
+    pub(crate) async fn setting(&self, name: &str) -> Result<Option<String>> {
+        self.first(sql!("SELECT value FROM settings WHERE name = $1", name), |row| row.take()).await
+    }
+
+    /// Whether the setting was new. If not, it keeps its value.
+    pub(crate) async fn add_setting(&self, name: &str, value: &str) -> Result<bool> {
+        Ok(self.0.write(vec![sql!("INSERT INTO settings VALUES ($1, $2) ON CONFLICT DO NOTHING", name, value)]).await?
+            == [1])
+    }
+
+    pub(crate) async fn set_setting(&self, name: &str, value: &str) -> Result<()> {
+        let upsert =
+            sql!("INSERT INTO settings VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = $2", name, value);
+        self.0.write(vec![upsert]).await.map(drop)
+    }
+
+    /// Commits `statements` as the next change of the feed, and returns the rows that each touched.
+    async fn change(&self, statements: impl IntoIterator<Item = Statement>) -> Result<Vec<u64>> {
+        let statements = [sql!("UPDATE feed SET seq = seq + 1")].into_iter().chain(statements);
+        Ok(self.0.write(statements.collect()).await?.split_off(1))
+    }
+
+    async fn all<T>(&self, query: Statement, read: impl Fn(&mut Row) -> Result<T>) -> Result<Vec<T>> {
+        self.0.read(query).await?.iter_mut().map(read).collect()
+    }
+
+    async fn first<T>(&self, query: Statement, read: impl Fn(&mut Row) -> Result<T>) -> Result<Option<T>> {
+        self.0.read(query).await?.first_mut().map(read).transpose()
+    }
+
+    async fn count(&self, query: Statement) -> Result<u64> {
+        Ok(self.first(query, Row::take::<i64>).await?.unwrap_or(0).unsigned_abs())
+    }
+}
+
+/// The migrations that a store of format `found` still needs.
+fn migrations_after(found: i64) -> Result<&'static [&'static str]> {
+    usize::try_from(found).ok().and_then(|found| MIGRATIONS.get(found..)).ok_or_else(|| {
+        Error::invalid(format_args!(
+            "the store has format {found}, from a newer version of Portcullis; this one reads up to format {} and has not changed it",
+            MIGRATIONS.len()
+        ))
+    })
+}

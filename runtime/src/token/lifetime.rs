@@ -1,0 +1,93 @@
+//! How long a token may last.
+
+use std::{fmt, str::FromStr, time::Duration};
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use crate::{
+    error::{Error, Result},
+    units::{List, Span},
+};
+
+const DEFAULT: Span = Span::days(90);
+const LONGEST: Span = Span::days(3650);
+const NAMED: [(&str, Span); 7] = [
+    ("ONE_HOUR", Span::seconds(3600)),
+    ("ONE_DAY", Span::days(1)),
+    ("ONE_WEEK", Span::days(7)),
+    ("ONE_MONTH", Span::days(30)),
+    ("THREE_MONTHS", Span::days(90)),
+    ("SIX_MONTHS", Span::days(180)),
+    ("ONE_YEAR", Span::days(365)),
+];
+
+/// A duration such as `90d` or `P30D`, or one of DataHub's names for one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, JsonSchema)]
+#[schemars(with = "String", inline)]
+pub(crate) enum Lifetime {
+    For(Span),
+    Forever,
+}
+
+impl FromStr for Lifetime {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.eq_ignore_ascii_case("NO_EXPIRY") {
+            return Ok(Self::Forever);
+        }
+        let named = NAMED.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
+        named.map_or_else(|| text.parse(), |(_, span)| Ok(*span)).map(Self::For)
+    }
+}
+
+impl fmt::Display for Lifetime {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::For(span) => span.fmt(f),
+            Self::Forever => f.write_str("NO_EXPIRY"),
+        }
+    }
+}
+
+/// The lifetimes that personal and service-account tokens may have.
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct Lifetimes {
+    /// Whether a token may last for ever. Default: false.
+    pub(crate) allow_no_expiry: bool,
+    /// The only durations allowed, such as `PT1H,P30D`. Default: any from 1 second to 10 years.
+    pub(crate) allowed_durations: List<Lifetime>,
+}
+
+impl Lifetimes {
+    pub(crate) fn allowed(&self) -> impl Iterator<Item = Span> + Clone {
+        self.allowed_durations
+            .iter()
+            .filter_map(|lifetime| if let Lifetime::For(span) = lifetime { Some(*span) } else { None })
+    }
+
+    /// 90 days, or the nearest allowed duration below that, or else the shortest.
+    pub(crate) fn by_default(&self) -> Span {
+        self.allowed().filter(|span| *span <= DEFAULT).max().or(self.allowed().min()).unwrap_or(DEFAULT)
+    }
+
+    /// `None` for a token that never expires.
+    pub(super) fn grant(&self, asked: Option<Lifetime>) -> Result<Option<Duration>> {
+        let refusal = match asked.unwrap_or(Lifetime::For(self.by_default())) {
+            Lifetime::Forever if self.allow_no_expiry => return Ok(None),
+            Lifetime::Forever => "NO_EXPIRY needs `authentication.accessTokens.allowNoExpiry`".to_owned(),
+            Lifetime::For(span) if span < Span::seconds(1) || span > LONGEST => {
+                "must be from 1 second to 10 years".to_owned()
+            }
+            Lifetime::For(span) if self.allowed().next().is_none() || self.allowed().any(|allowed| allowed == span) => {
+                return Ok(Some(span.0));
+            }
+            Lifetime::For(_) => {
+                format!("must be one of {}", self.allowed().map(|span| span.to_string()).collect::<Vec<_>>().join(", "))
+            }
+        };
+        Err(Error::invalid(refusal).at("duration"))
+    }
+}
