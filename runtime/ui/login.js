@@ -1,0 +1,50 @@
+// The sign-in page. The server decides whether `next` is safe to go to.
+
+import { ApiError, send } from "./api.js";
+import { byId, fill, h } from "./dom.js";
+import * as format from "./format.js";
+
+const query = new URLSearchParams(location.search);
+const asked = query.get("next") ?? "/_auth/ui";
+// A redirect carries the fragment of the page that was wanted over to this one.
+const next = asked.includes("#") ? asked : asked + location.hash;
+const [username, password] = ["username", "password"].map((id) => /** @type {HTMLInputElement} */ (byId(id)));
+const submit = byId("submit");
+
+/** @param {string} text */
+function report(text) {
+  byId("problem").textContent = text;
+  byId("problem").hidden = !text;
+}
+
+byId("form").addEventListener("submit", async (event) => {
+  event.preventDefault();
+  if (submit.ariaDisabled === "true") return;
+  submit.ariaDisabled = "true";
+  report("");
+  try {
+    const reply = await send("POST", "/_auth/login", { username: username.value, password: password.value, next });
+    location.replace(reply.next);
+  } catch (error) {
+    const wrong = error instanceof ApiError && error.status === 401;
+    report(wrong ? "That username or password is wrong. Check both, and try again." : format.problem(error));
+    if (wrong) password.value = "";
+    password.focus();
+  }
+  submit.ariaDisabled = "false";
+});
+submit.removeAttribute("disabled");
+
+if (query.get("failed") === "sso") {
+  report("Single sign-on failed. Try again; if it keeps failing, the server's log says why.");
+}
+
+send("GET", "/_auth/login/options").then(
+  ({ singleSignOn }) => {
+    if (!singleSignOn) return;
+    const href = `/_auth/login/oidc?${new URLSearchParams({ next })}`;
+    fill(byId("sso"), h("p", "divider", "or"), h("a", { class: "button", href }, `Sign in with ${singleSignOn}`));
+    byId("sso").hidden = false;
+  },
+  (error) => report(format.problem(error)),
+);
