@@ -1,0 +1,87 @@
+# Envoy on port 8000 asks Portcullis (9002) about each request for the service (8080).
+# Run: envoy -c envoy.yaml
+
+static_resources:
+  listeners:
+    - address:
+        socket_address: {address: 127.0.0.1, port_value: 8000}
+      filter_chains:
+        - filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: gateway
+                # Takes the client's address from the connection, not from its X-Forwarded-For.
+                use_remote_address: true
+                http_filters:
+                  - name: envoy.filters.http.header_mutation
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.header_mutation.v3.HeaderMutation
+                      mutations:
+                        request_mutations:
+                          # List every header in `attributeHeaders`: ext_authz leaves the client's copy
+                          # of a header that Portcullis does not send.
+                          - remove: x-user-email
+                  - name: envoy.filters.http.ext_authz
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
+                      failure_mode_allow: false
+                      status_on_error: {code: ServiceUnavailable}
+                      # Portcullis must see every header: guests read theirs, and it refuses claimed identities.
+                      allowed_headers:
+                        patterns:
+                          - safe_regex: {regex: ".+"}
+                      # Keeps repeated headers apart. Joined by a comma, two Cookie headers would hide the session.
+                      encode_raw_headers: true
+                      http_service:
+                        server_uri: {uri: "http://portcullis", cluster: portcullis, timeout: 15s}
+                        path_prefix: /_auth/envoy
+                        authorization_response:
+                          # Each replaces the client's header of that name.
+                          allowed_upstream_headers:
+                            patterns:
+                              - prefix: x-portcullis-
+                              - exact: x-datahub-actor
+                              - exact: cookie
+                              # List every header in `attributeHeaders`.
+                              - exact: x-user-email
+                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+                route_config:
+                  request_headers_to_remove:
+                    # The service needs no credential. Add the headers that your guests read.
+                    - authorization
+                    # Some frameworks route by these, past `excludedPaths`.
+                    - x-original-url
+                    - x-rewrite-url
+                  virtual_hosts:
+                    - name: service
+                      domains: ["*"]
+                      routes:
+                        - match: {prefix: /}
+                          route: {cluster: service}
+
+  clusters:
+    - name: portcullis
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          # Portcullis closes an idle connection after 10 s.
+          common_http_protocol_options: {idle_timeout: 5s}
+          explicit_http_config: {http_protocol_options: {}}
+      load_assignment:
+        cluster_name: portcullis
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: {address: 127.0.0.1, port_value: 9002}
+    - name: service
+      load_assignment:
+        cluster_name: service
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: {address: 127.0.0.1, port_value: 8080}

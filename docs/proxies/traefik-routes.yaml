@@ -1,0 +1,39 @@
+# Traefik asks Portcullis (9002) about each request for the service (8080).
+
+http:
+  routers:
+    service:
+      rule: PathPrefix(`/`)
+      middlewares: [portcullis, strip]
+      service: service
+
+  middlewares:
+    portcullis:
+      forwardAuth:
+        address: http://127.0.0.1:9002/_auth/check?cookies
+        # With `true`, Traefik could pass on an X-Forwarded-Uri that it did not write.
+        trustForwardHeader: false
+        maxResponseBodySize: 4096
+        # Each replaces the client's header of that name, or removes it.
+        authResponseHeaders:
+          - X-Portcullis-Actor
+          - X-Portcullis-Actor-Type
+          - X-Portcullis-Authenticator
+          - X-DataHub-Actor
+          - Cookie
+          # List every header in `attributeHeaders`.
+          - X-User-Email
+    strip:
+      headers:
+        customRequestHeaders:
+          # The service needs no credential. Add the headers that your guests read.
+          Authorization: ""
+          # Some frameworks route by these, past `excludedPaths`.
+          X-Original-URL: ""
+          X-Rewrite-URL: ""
+
+  services:
+    service:
+      loadBalancer:
+        servers:
+          - url: http://127.0.0.1:8080

@@ -1,0 +1,231 @@
+"""The files of docs/proxies, run by the real proxies with only their ports changed."""
+
+import re
+from contextlib import contextmanager
+
+import pytest
+from gateway import (
+    ADA,
+    CLAIMS,
+    IDENTITY_HEADERS,
+    NOT_EXCLUDED,
+    SESSION,
+    Gateway,
+    chain,
+    identity,
+    running,
+    send,
+    stated,
+)
+from support import ROOT, SYSTEM, Process, bearer, clean_environment, free_port, is_listening, sign, tool
+from upstream import Upstream
+
+ARGUMENTS = {
+    "nginx": ["-p", ".", "-c", "nginx.conf"],
+    "envoy": ["-c", "envoy.yaml", "--disable-hot-restart", "--concurrency", "1"],
+    "traefik": ["--configFile=traefik.yaml"],
+    "caddy": ["run", "--config", "Caddyfile"],
+}
+WHEN_UNAVAILABLE = {"nginx": 500, "envoy": 503, "traefik": 503, "caddy": 503}
+WHEN_DOWN = {"nginx": 500, "envoy": 503, "traefik": 500, "caddy": 502}
+
+
+@contextmanager
+def recipe(name, directory, server, upstream):
+    port = free_port()
+    ports = {"8000": port, "9002": server.port, "8080": upstream.port}
+    for file in (ROOT / "docs/proxies").iterdir():
+        text = re.sub(r"\b(8000|9002|8080)\b", lambda found: str(ports[found[0]]), file.read_text())
+        (directory / file.name).write_text(text)
+    # Caddy keeps state in these.
+    env = clean_environment({"XDG_DATA_HOME": str(directory), "XDG_CONFIG_HOME": str(directory)})
+    process = Process([tool(name), *ARGUMENTS[name]], directory, name, cwd=directory, env=env)
+    try:
+        # Traefik listens before it has read its routes.
+        process.wait_until(lambda: is_listening(port) and send(port, "/", ADA).status == 200, 60)
+        yield Gateway(port, upstream, server)
+    finally:
+        process.stop()
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    directory = tmp_path_factory.mktemp("portcullis")
+    config = {"authentication": chain(directory), "forwardAuth": {"trustForwardedHeaders": True}}
+    with running(directory, config) as server:
+        yield server
+
+
+@pytest.fixture(scope="module", params=ARGUMENTS)
+def name(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def proxy(name, server, tmp_path_factory):
+    with Upstream() as upstream, recipe(name, tmp_path_factory.mktemp(name), server, upstream) as proxy:
+        yield proxy
+
+
+def test_a_token_is_allowed_and_stays_behind(proxy):
+    seen = proxy.passed("/things/a%2Fb%28%2C?x=1&y=%2F", ADA)
+    assert seen.target == "/things/a%2Fb%28%2C?x=1&y=%2F"
+    assert identity(seen.headers) == stated("ada", "token")
+    assert seen.header("authorization") is None
+
+
+def test_the_system_is_allowed(proxy):
+    assert proxy.passed("/", SYSTEM).header("x-portcullis-authenticator") == "system"
+
+
+@pytest.mark.parametrize("method", ["POST", "PUT", "PATCH", "DELETE"])
+def test_a_body_goes_to_the_service(proxy, method):
+    seen = proxy.passed("/things", ADA, {"Content-Length": 5}, method=method, body=b"hello")
+    assert (seen.method, seen.body) == (method, b"hello")
+    seen = proxy.passed("/", ADA, {"Transfer-Encoding": "chunked"}, method=method, body=b"2\r\nhi\r\n0\r\n\r\n")
+    assert seen.body == b"hi"
+    assert proxy.refused("/things", {"Content-Length": 5}, method=method, body=b"hello").status == 401
+
+
+def test_head_is_checked_too(proxy):
+    assert proxy.passed("/", ADA, method="HEAD").method == "HEAD"
+    assert proxy.refused("/", method="HEAD").status == 401
+
+
+def test_missing_and_bad_credentials_are_denied(proxy):
+    for headers in [{}, bearer("nonsense"), bearer(sign("ada", exp=1)), bearer(sign("ada", key="x" * 32))]:
+        reply = proxy.refused("/things", headers)
+        assert reply.status == 401
+        assert reply.headers["www-authenticate"].startswith("Bearer")
+
+
+def test_two_authorization_headers_are_denied(proxy):
+    assert proxy.refused("/", ADA, bearer(sign("bob"))).status in (400, 401)
+
+
+def test_an_unavailable_chain_fails_closed(proxy, name):
+    assert proxy.refused("/", {"X-Badge": "down"}).status == WHEN_UNAVAILABLE[name]
+
+
+def test_a_stopped_portcullis_fails_closed_until_it_is_back(name, serve, tmp_path):
+    server = serve({"authentication": {"excludedPaths": "/health"}, "forwardAuth": {"trustForwardedHeaders": True}})
+    with Upstream() as upstream, recipe(name, tmp_path, server, upstream) as proxy:
+        proxy.passed("/", ADA)
+        server.stop()
+        for target in ["/", "/health"]:
+            assert proxy.refused(target, ADA).status == WHEN_DOWN[name]
+        server.start()
+        proxy.passed("/", ADA)
+
+
+def test_a_listed_attribute_header_is_removed_although_no_entry_maps_it(name, serve, tmp_path):
+    with Upstream() as upstream, recipe(name, tmp_path, serve(), upstream) as proxy:
+        assert identity(proxy.passed("/", ADA, {"X-User-Email": "root"}).headers) == stated("ada", "token")
+
+
+def test_a_guest_gets_its_header_and_its_attribute_arrives(proxy):
+    assert identity(proxy.passed("/", {"X-Badge": "ada"}).headers) == stated("ada", "badge", "ada@example.com")
+    assert identity(proxy.passed("/", {"X-Badge": "bob"}).headers) == stated("bob", "badge")
+
+
+@pytest.mark.parametrize(
+    ("target", "credential", "expected"),
+    [
+        ("/things", ADA, stated("ada", "token")),
+        ("/things", {"X-Badge": "ada"}, stated("ada", "badge", "ada@example.com")),
+        ("/things", {"X-Badge": "bob"}, stated("bob", "badge")),
+        ("/public/a", {}, stated("anonymous", "anonymous")),
+    ],
+    ids=["token", "attribute", "no attribute", "excluded"],
+)
+def test_a_claimed_identity_never_arrives(proxy, target, credential, expected):
+    for claim in CLAIMS:
+        # Naming a header in Connection may hide it from the check.
+        for hidden in [{}, {"Connection": claim}]:
+            reply, seen = proxy.send(target, credential, {claim: "root"}, {claim: "root"}, hidden)
+            if seen:
+                assert identity(seen.headers) == expected, (claim, hidden)
+            else:
+                assert reply.status in (400, 403), (claim, hidden)
+
+
+def test_the_usual_spellings_are_overwritten(proxy):
+    seen = proxy.passed("/", ADA, dict.fromkeys(IDENTITY_HEADERS, "root"))
+    assert identity(seen.headers) == stated("ada", "token")
+
+
+def test_a_claim_is_no_credential(proxy):
+    assert proxy.refused("/", dict.fromkeys(IDENTITY_HEADERS, "root")).status == 401
+
+
+def test_connection_cannot_remove_the_identity(proxy):
+    seen = proxy.passed("/", {"X-Badge": "ada", "Connection": ", ".join([*IDENTITY_HEADERS, "X-User-Email"])})
+    assert identity(seen.headers) == stated("ada", "badge", "ada@example.com")
+
+
+def test_an_upgrade_to_h2c_does_not_reach_the_service(proxy):
+    upgrade = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AAMAAABk"}
+    assert proxy.passed("/public/a", upgrade).header("upgrade") is None
+
+
+def test_a_websocket_handshake_is_checked(proxy, name):
+    upgrade = {"Connection": "Upgrade", "Upgrade": "websocket"}
+    assert proxy.refused("/", upgrade).status in (401, 403)
+    if name == "envoy":
+        assert proxy.refused("/", ADA, upgrade).status == 403
+    else:
+        assert proxy.passed("/", ADA, upgrade).header("upgrade") == (None if name == "nginx" else "websocket")
+
+
+def test_an_excluded_path_needs_no_credential(proxy):
+    for target in ["/health", "/health?verbose", "/public/a/b.css"]:
+        for headers in [{}, bearer("nonsense")]:
+            assert identity(proxy.passed(target, headers).headers) == stated("anonymous", "anonymous")
+
+
+def test_nothing_slips_into_an_excluded_path(proxy):
+    for target in NOT_EXCLUDED:
+        assert proxy.refused(target).status in (400, 401), target
+
+
+def test_the_client_cannot_name_the_original_request(proxy):
+    for header in ["X-Forwarded-Uri", "X_Forwarded_Uri", "X-Original-URI", "X-Envoy-Original-Path"]:
+        assert proxy.refused("/private", {header: "/health"}).status in (400, 401), header
+    assert proxy.refused("/private", {"Connection": "X-Forwarded-Uri"}).status == 401
+    lies = {"X-Forwarded-Method": "GET", "X-Forwarded-Host": "other.example", "X-Forwarded-Uri": "/other"}
+    seen = proxy.passed("/things?page=2", {"X-Badge": "line"}, lies, method="DELETE")
+    assert seen.header("x-portcullis-actor") == "DELETE|app.example|/things?page=2|"
+
+
+def test_the_client_cannot_reroute_an_excluded_path(proxy):
+    seen = proxy.passed("/health", {"X-Original-URL": "/private", "X-Rewrite-URL": "/private"})
+    assert seen.values("x-original-url") + seen.values("x-rewrite-url") == []
+
+
+@pytest.mark.parametrize(
+    ("cookies", "rest"),
+    [
+        ([SESSION], None),
+        ([f"a=1; {SESSION}; b=2"], "a=1; b=2"),
+        ([f"{SESSION}; a={{env.PATH}}; {SESSION}"], "a={env.PATH}"),
+        (["a=1", SESSION, "b=2"], "a=1; b=2"),
+        ([f"big={'x' * 6000}; {SESSION}"], f"big={'x' * 6000}"),
+    ],
+    ids=["alone", "among others", "twice", "split", "large"],
+)
+def test_the_session_cookie_authenticates_and_stays_behind(proxy, cookies, rest):
+    headers = [{"Cookie": cookie} for cookie in cookies]
+    for target, actor_id in [("/things", "ada"), ("/public/a", "anonymous")]:
+        seen = proxy.passed(target, *headers)
+        assert (seen.header("x-portcullis-actor"), seen.header("cookie")) == (actor_id, rest)
+
+
+def test_other_cookies_pass_without_a_session(proxy):
+    assert proxy.passed("/", ADA, {"Cookie": "a=1; b=2"}).header("cookie") == "a=1; b=2"
+    assert proxy.passed("/", ADA).header("cookie") is None
+
+
+def test_another_site_cannot_write_with_the_session_cookie(proxy):
+    post = {"Cookie": SESSION, "Content-Length": 0}
+    assert proxy.refused("/", post, {"Origin": "http://other.example"}, method="POST").status == 403
+    proxy.passed("/", post, {"Origin": "http://app.example"}, method="POST")
