@@ -1,0 +1,199 @@
+"""WebSockets, HTTP/2 and TLS, on both sides of the reverse proxy."""
+
+import socket
+import ssl
+import threading
+from contextlib import contextmanager
+
+import h2.config
+import h2.connection
+import h2.events
+import httpx
+import pytest
+import websockets.sync.client
+import websockets.sync.server
+from certificates import make_certificates
+from gateway import ADA, SESSION, Gateway, identity, send, stated
+from upstream import Request, Upstream
+from websockets.exceptions import InvalidStatus
+
+
+@pytest.fixture(scope="module")
+def certificates(tmp_path_factory):
+    return make_certificates(tmp_path_factory.mktemp("certificates"))
+
+
+def server_tls(certificates, *protocols):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(certificates.cert, certificates.key)
+    context.set_alpn_protocols(protocols)
+    return context
+
+
+def client_tls(certificates):
+    return ssl.create_default_context(cafile=certificates.ca)
+
+
+def listener_tls(certificates):
+    return {"certFile": certificates.cert, "keyFile": certificates.key}
+
+
+@contextmanager
+def echo_server(tls=None):
+    """Greets with the actor's id, and then echoes."""
+
+    def echo(connection):
+        connection.send(connection.request.headers["x-portcullis-actor"])
+        for message in connection:
+            connection.send(message)
+
+    with websockets.sync.server.serve(echo, "127.0.0.1", 0, ssl=tls) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"{'https' if tls else 'http'}://127.0.0.1:{server.socket.getsockname()[1]}"
+
+
+def open_websocket(server, headers, **options):
+    url = server.url.replace("http", "ws", 1)
+    return websockets.sync.client.connect(url, additional_headers=headers, proxy=None, open_timeout=60, **options)
+
+
+class Http2Upstream(Upstream):
+    """Speaks only HTTP/2. Echoes the body, and ends with a trailer as gRPC does."""
+
+    def finish_request(self, connection, _):
+        peer = h2.connection.H2Connection(h2.config.H2Configuration(client_side=False, header_encoding="latin-1"))
+        peer.initiate_connection()
+        streams = {}
+        while data := connection.recv(1 << 16):
+            for event in peer.receive_data(data):
+                if isinstance(event, h2.events.RequestReceived):
+                    line = dict(event.headers)
+                    streams[event.stream_id] = Request(line[":method"], line[":path"], event.headers)
+                elif isinstance(event, h2.events.DataReceived):
+                    streams[event.stream_id].body += event.data
+                elif isinstance(event, h2.events.StreamEnded):
+                    self.requests.append(streams[event.stream_id])
+                    peer.send_headers(event.stream_id, [(":status", "200")])
+                    peer.send_data(event.stream_id, streams[event.stream_id].body)
+                    peer.send_headers(event.stream_id, [("grpc-status", "0")], end_stream=True)
+            connection.sendall(peer.data_to_send())
+
+
+def http2_events(port, headers, body):
+    """What a client without TLS hears in reply to one request."""
+    peer = h2.connection.H2Connection(h2.config.H2Configuration(header_encoding="latin-1"))
+    peer.initiate_connection()
+    peer.send_headers(1, [(":scheme", "http"), (":authority", "app.example"), (":path", "/"), *headers.items()])
+    peer.send_data(1, body, end_stream=True)
+    events = {}
+    with socket.create_connection(("127.0.0.1", port), timeout=60) as connection:
+        while h2.events.StreamEnded not in events:
+            connection.sendall(peer.data_to_send())
+            data = connection.recv(1 << 16)
+            assert data and h2.events.StreamReset not in events, events
+            events |= {type(event): event for event in peer.receive_data(data)}
+    return events
+
+
+@pytest.mark.parametrize("secure", [False, True], ids=["ws", "wss"])
+def test_a_websocket_carries_messages_both_ways(serve, certificates, secure):
+    # The handshake must stay with HTTP/1.1 although this upstream offers HTTP/2.
+    with echo_server(server_tls(certificates, "h2", "http/1.1") if secure else None) as url:
+        config = {"upstream": {"url": url, "caFile": certificates.ca}}
+        server = serve(config | ({"tls": listener_tls(certificates)} if secure else {}))
+        headers = ADA | {"X-Portcullis-Actor": "root"}
+        with open_websocket(server, headers, ssl=client_tls(certificates) if secure else None) as websocket:
+            assert websocket.recv(60) == "ada"
+            for message in ["héllo", bytes(range(256)) * 2000]:
+                websocket.send(message)
+                assert websocket.recv(60) == message
+        assert websocket.close_code == 1000
+
+
+def test_a_websocket_needs_credentials_and_its_own_site(serve):
+    with echo_server() as url:
+        server = serve({"upstream": {"url": url}})
+        for headers, status in [({}, 401), ({"Cookie": SESSION, "Origin": "http://other.example"}, 403)]:
+            with pytest.raises(InvalidStatus) as refusal, open_websocket(server, headers):
+                pass
+            assert refusal.value.response.status_code == status
+        with open_websocket(server, {"Cookie": SESSION, "Origin": server.url}) as websocket:
+            assert websocket.recv(60) == "ada"
+
+
+def test_no_other_upgrade_is_passed_on(serve):
+    with Upstream() as upstream:
+        server = serve({"upstream": {"url": upstream.url}})
+        proxy = Gateway(server.port, upstream, server)
+        seen = proxy.passed("/", ADA, {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": ""})
+        assert seen.values("upgrade") + seen.values("connection") + seen.values("http2-settings") == []
+        both = {"Connection": "Upgrade", "Upgrade": "h2c, websocket"}
+        assert proxy.passed("/", ADA, both).header("upgrade") == "websocket"
+        upstream.respond = lambda _: (101, {"Connection": "Upgrade", "Upgrade": "h2c"}, "")
+        assert send(server.port, "/", ADA, both).status == 502
+
+
+@pytest.mark.parametrize(
+    ("secure", "version"), [(False, "HTTP/2"), (True, "HTTP/2"), (True, "HTTP/1.1")], ids=["h2c", "h2", "https"]
+)
+def test_a_client_may_use_http2_and_tls(serve, certificates, secure, version):
+    with Upstream() as upstream:
+        server = serve({"upstream": {"url": upstream.url}} | ({"tls": listener_tls(certificates)} if secure else {}))
+        options = {"http1": secure, "http2": version == "HTTP/2", "verify": client_tls(certificates)}
+        with httpx.Client(base_url=server.url, trust_env=False, timeout=60, **options) as client:
+            assert client.get("/").status_code == 401
+            headers = [("cookie", "a=1"), ("cookie", SESSION), ("cookie", "b=2"), ("x_portcullis_actor", "root")]
+            reply = client.post("/a%2Fb?c", headers=headers, content=iter([b"x" * 100_000] * 3))
+            assert (reply.http_version, reply.text) == (version, "upstream")
+            assert client.get("/", headers=ADA).status_code == 200
+    post, get = upstream.requests
+    assert (post.target, post.size, post.header("cookie")) == ("/a%2Fb?c", 300_000, "a=1; b=2")
+    assert identity(post.headers) == stated("ada", "token")
+    assert f"{post.header('x-forwarded-proto')}://{post.header('x-forwarded-host')}" == server.url
+    assert get.header("transfer-encoding") is None
+
+
+def test_an_http2_get_keeps_a_body_of_unknown_length(serve):
+    with Upstream() as upstream:
+        http2_events(serve({"upstream": {"url": upstream.url}}).port, {":method": "GET"} | ADA, b"query")
+    assert upstream.requests[0].body == b"query"
+
+
+@pytest.mark.parametrize("secure", [False, True], ids=["h2c", "negotiated"])
+def test_the_upstream_may_speak_http2(serve, certificates, secure):
+    with Http2Upstream(tls=server_tls(certificates, "h2") if secure else None) as upstream:
+        server = serve({"upstream": {"url": upstream.url, "caFile": certificates.ca, "http2": not secure}})
+        reply = server.http.post("/a%2Fb", headers=ADA, content=iter([b"he", b"llo"]))
+        assert (reply.http_version, reply.text) == ("HTTP/1.1", "hello")
+        events = http2_events(server.port, {":method": "POST", "te": "trailers"} | ADA, b"call")
+        assert events[h2.events.TrailersReceived].headers == [("grpc-status", "0")]
+    first, second = upstream.requests
+    assert (first.target, identity(first.headers)) == ("/a%2Fb", stated("ada", "token"))
+    assert (second.body, second.header("te")) == (b"call", "trailers")
+
+
+def test_preserve_host_names_one_host_to_an_http2_upstream(serve):
+    with Http2Upstream() as upstream:
+        server = serve({"upstream": {"url": upstream.url, "http2": True, "preserveHost": True}})
+        assert send(server.port, "/", ADA).status == 200
+    # RFC 9113, section 8.3.1: Host may not differ from :authority.
+    [seen] = upstream.requests
+    assert {*seen.values(":authority"), *seen.values("host")} == {"app.example"}
+
+
+def test_an_https_upstream_is_verified(serve, certificates, tmp_path):
+    with Upstream(tls=server_tls(certificates)) as upstream:
+        for trust in [{}, {"caFile": make_certificates(tmp_path / "other").ca}]:
+            server = serve({"upstream": {"url": upstream.url} | trust})
+            assert send(server.port, "/", ADA).status == 502
+            assert "certificate" in server.events("the upstream failed")[0]["cause"]
+        assert upstream.requests == []
+        server = serve({"upstream": {"url": upstream.url, "caFile": certificates.ca, "preserveHost": True}})
+        assert send(server.port, "/", ADA).body == b"upstream"
+
+
+def test_a_tls_listener_takes_no_plain_http(serve, certificates):
+    server = serve({"tls": listener_tls(certificates)})
+    with pytest.raises(httpx.TransportError):
+        server.http.get(f"http://127.0.0.1:{server.port}/_auth/health")
+    assert httpx.get(f"{server.url}/_auth/health", verify=client_tls(certificates), trust_env=False).status_code == 200
