@@ -78,7 +78,11 @@ async function accountPage({ me, root, item, signal }) {
   if (signal.aborted) return;
   const back = dom.backLink("#/accounts", "All service accounts");
   if (!account) {
-    const notice = dom.empty("robot", "There is no such service account", "It may have been deleted. Go back to the list.");
+    const notice = dom.empty(
+      "robot",
+      "There is no such service account",
+      "It may have been deleted. Go back to the list.",
+    );
     return dom.fill(root, back, dom.heading("Not found", ""), h("div", "card", notice));
   }
   const whenEmpty = () => dom.empty("key", "No tokens yet", "Choose New token, and hand it to the program.");

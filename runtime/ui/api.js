@@ -47,7 +47,8 @@ function readReply(status, text) {
 
 /** @param {string} method @param {string} url @param {unknown} [body] @returns {Promise<any>} */
 export async function send(method, url, body) {
-  const json = body === undefined ? {} : { headers: { "content-type": "application/json" }, body: JSON.stringify(body) };
+  const json =
+    body === undefined ? {} : { headers: { "content-type": "application/json" }, body: JSON.stringify(body) };
   const [status, text] = await fetch(url, { method, ...json })
     .then(async (reply) => /** @type {const} */ ([reply.status, await reply.text()]))
     .catch(() => Promise.reject(new ApiError(0, UNREACHABLE)));

@@ -59,7 +59,13 @@ export function figures({ counts, meanMicros, meanFuel, peakMemory, cacheHits, s
       meanMicros === null ? figure("Latency", "–", "zero") : figure("Latency", format.micros(meanMicros)),
       meanFuel ? figure("Fuel", format.fuel(meanFuel)) : figure("Fuel", "–", "zero"),
     ),
-    h("div", { class: "shares", "aria-hidden": "true" }, Object.keys(OUTCOMES).filter((key) => counts[key]).map(share)),
+    h(
+      "div",
+      { class: "shares", "aria-hidden": "true" },
+      Object.keys(OUTCOMES)
+        .filter((key) => counts[key])
+        .map(share),
+    ),
     notes.some(Boolean) && h("p", "notes hint", notes),
   ];
 }
@@ -73,7 +79,12 @@ export async function watchChain(signal, draw) {
   const refresh = async () => draw((await api("GET", "/chain")).entries);
   const tick = async () => {
     if (signal.aborted) return;
-    const fresh = document.hidden || (await refresh().then(() => true, () => false));
+    const fresh =
+      document.hidden ||
+      (await refresh().then(
+        () => true,
+        () => false,
+      ));
     // Set only on a change, or a screen reader would repeat it.
     if (fresh === status.classList.contains("stale")) {
       status.classList.toggle("stale", !fresh);

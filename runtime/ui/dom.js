@@ -121,7 +121,10 @@ export function copyable(label, text, action) {
   const result = h("span", { class: "hint", role: "status" });
   const copy = async () => {
     // The clipboard API is missing on plain HTTP, except on localhost.
-    const copied = await navigator.clipboard?.writeText(text).then(() => true, () => false);
+    const copied = await navigator.clipboard?.writeText(text).then(
+      () => true,
+      () => false,
+    );
     if (!copied) getSelection()?.selectAllChildren(code);
     result.textContent = copied || document.execCommand("copy") ? "Copied" : "Selected; copy it with your keyboard";
   };
@@ -203,7 +206,11 @@ export async function confirmed(title, consequence, action, change) {
 export function table(label, columns, items) {
   const titles = columns.map(([title]) => h("th", { scope: "col" }, title || h("span", "unseen", "Actions")));
   const row = (/** @type {T} */ item) =>
-    h("tr", {}, columns.map(([title, cell]) => h("td", { "data-title": title }, h("div", {}, cell(item)))));
+    h(
+      "tr",
+      {},
+      columns.map(([title, cell]) => h("td", { "data-title": title }, h("div", {}, cell(item)))),
+    );
   return h("table", { "aria-label": label }, h("thead", {}, h("tr", {}, titles)), h("tbody", {}, items.map(row)));
 }
 
@@ -238,7 +245,10 @@ export function pagedTable(label, columns, load, whenEmpty) {
       pager.hidden = total <= PAGE_SIZE;
     } catch (error) {
       if (turn !== latest) return;
-      fill(content, failure(error, () => show(from)));
+      fill(
+        content,
+        failure(error, () => show(from)),
+      );
       pager.hidden = true;
     }
     rescueFocus();

@@ -20,7 +20,9 @@ const isShadow = ({ settings }) => String(settings.shadow) === "true";
 function settingsList({ settings, configKeys }) {
   const items = SETTINGS.map(({ key, label, fallback, kind }) => {
     const value = asText(valueOf(settings, key));
-    const text = kind === "flag" ? value === "true" && "yes" : value;
+    // An empty `actors` is not the default: it allows nobody.
+    const nobody = key === "actors" && settings.actors != null && !value;
+    const text = kind === "flag" ? value === "true" && "yes" : nobody ? "none" : value;
     return h("div", {}, h("dt", {}, label), h("dd", text ? "" : "muted", text || fallback));
   });
   const keys = configKeys.length ? configKeys.map((key) => h("code", {}, key)) : h("span", "muted", "none");
@@ -104,7 +106,11 @@ export async function guestPage({ root, item: name, signal }) {
       ["Created", (it) => dom.time(it.createdAt)],
       ["", (it) => (it.live ? badge("Live", "accept") : action(it))],
     ];
-    const role = live.error ? "is not running" : isShadow(live) ? "runs in shadow, and decides nothing" : "decides requests";
+    const role = live.error
+      ? "is not running"
+      : isShadow(live)
+        ? "runs in shadow, and decides nothing"
+        : "decides requests";
     return [
       dom.heading(
         name,
@@ -113,9 +119,14 @@ export async function guestPage({ root, item: name, signal }) {
         button(isShadow(live) ? "Let it decide" : "Run in shadow", () => after(toggleShadow(live))),
         button("New version", () => chooseFile(upload), { kind: "primary", icon: "upload" }),
       ),
-      live.error && h("p", "notice bad", `${format.problem(live.error)} Change its settings, roll back, or upload it again.`),
+      live.error &&
+        h("p", "notice bad", `${format.problem(live.error)} Change its settings, roll back, or upload it again.`),
       section("Figures", status, numbers),
-      section("Settings", button("Edit settings", () => after(settingsDialog(live)), { kind: "small" }), settingsList(live)),
+      section(
+        "Settings",
+        button("Edit settings", () => after(settingsDialog(live)), { kind: "small" }),
+        settingsList(live),
+      ),
       section("Versions", null, dom.table("Versions", columns, versions)),
       zone,
     ];

@@ -26,7 +26,8 @@ byId("form").addEventListener("submit", async (event) => {
     const reply = await send("POST", "/_auth/login", { username: username.value, password: password.value, next });
     location.replace(reply.next);
   } catch (error) {
-    const wrong = error instanceof ApiError && error.status === 401;
+    // 400 and not 401, as DataHub answers.
+    const wrong = error instanceof ApiError && error.status === 400;
     report(wrong ? "That username or password is wrong. Check both, and try again." : format.problem(error));
     if (wrong) password.value = "";
     password.focus();

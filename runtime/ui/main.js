@@ -58,7 +58,15 @@ async function route(me) {
       await page.draw({ me, root, item: decodeURIComponent(item), signal });
     } catch (error) {
       if (signal.aborted) return;
-      fill(root, heading(page.title, ""), h("div", "card", failure(error, () => route(me))));
+      fill(
+        root,
+        heading(page.title, ""),
+        h(
+          "div",
+          "card",
+          failure(error, () => route(me)),
+        ),
+      );
     }
   } else {
     const home = h("a", { class: "button", href: "#/tokens" }, "Go to your tokens");
@@ -67,7 +75,8 @@ async function route(me) {
       : empty("alert", "There is no such page", "Check the address.", home);
     fill(root, heading(page?.title ?? "Not found", ""), h("div", "card", notice));
   }
-  if (!signal.aborted && !root.contains(document.activeElement)) root.querySelector("h1")?.focus({ preventScroll: true });
+  if (!signal.aborted && !root.contains(document.activeElement))
+    root.querySelector("h1")?.focus({ preventScroll: true });
 }
 
 async function signOut() {

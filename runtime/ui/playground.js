@@ -8,7 +8,14 @@ import * as format from "./format.js";
 /** @import { Entry, Explanation, Step } from "./api.js" */
 
 /** @type {Record<string, import("./dom.js").Icon>} */
-const MARKS = { accept: "check", reject: "cross", abstain: "down", skip: "down", failed: "alert", unavailable: "alert" };
+const MARKS = {
+  accept: "check",
+  reject: "cross",
+  abstain: "down",
+  skip: "down",
+  failed: "alert",
+  unavailable: "alert",
+};
 
 /** Takes `Name: value` lines, or the `-H` options of a curl command. @param {string} text */
 function parseHeaders(text) {
@@ -41,10 +48,11 @@ function stepRow({ name, shadow, outcome, actor, attributes, reason, micros, fue
       "row wrap",
       h("h3", {}, name),
       badge(skipped ? "Skipped" : OUTCOMES[outcome], outcome),
-      shadow && badge("shadow: does not decide", "warn"),
+      shadow && badge("shadow", "warn"),
       !skipped && h("span", "hint cost", cost.filter(Boolean).join(" · ")),
     ),
     actor && h("p", {}, `As the ${actor.type.toLowerCase()} `, h("strong", {}, actor.id)),
+    shadow && !skipped && h("p", "hint", "A shadow entry does not decide, so the request goes on."),
     pairs.length > 0 && h("p", "row wrap", pairs),
     reason && h("p", "muted", reason),
     transcript("Output", output),
@@ -67,13 +75,22 @@ function verdict({ status, identity, code, reason, steps }) {
     ? [`Allowed as ${identity.actor.id}`, steps.length ? `Accepted by ${identity.authenticator}.` : unchecked]
     : [`Refused: ${code}`, reason];
   const tone = identity ? "accept" : status === 503 ? "unavailable" : "reject";
-  return h("div", `notice verdict ${tone}`, h("span", "code", String(status)), h("div", {}, h("h2", {}, title), h("p", {}, detail)));
+  return h(
+    "div",
+    `notice verdict ${tone}`,
+    h("span", "code", String(status)),
+    h("div", {}, h("h2", {}, title), h("p", {}, detail)),
+  );
 }
 
 /** @param {import("./main.js").Visit} visit */
 export function playgroundPage({ root }) {
   const headers = h("textarea", { ...VERBATIM, rows: 7, placeholder: "Authorization: Bearer …\nX-Api-Key: …" });
-  const method = h("select", {}, ["GET", "POST", "PUT", "PATCH", "DELETE"].map((name) => h("option", {}, name)));
+  const method = h(
+    "select",
+    {},
+    ["GET", "POST", "PUT", "PATCH", "DELETE"].map((name) => h("option", {}, name)),
+  );
   const path = h("input", { ...VERBATIM, value: "/" });
   const host = h("input", { ...VERBATIM, placeholder: "Optional" });
   const problem = h("p", { class: "notice bad", role: "alert", hidden: true });

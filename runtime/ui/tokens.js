@@ -15,7 +15,8 @@ export function tokensPage({ me, root }) {
   const mayCreate = manager || me.privileges.includes("GENERATE_PERSONAL_ACCESS_TOKENS");
   const filter = h("input", { type: "search", placeholder: "Filter by actor id", "aria-label": "Filter by actor id" });
   const whenEmpty = () => {
-    if (filter.value.trim()) return dom.empty("key", "No tokens for this actor", "Check the id; it must match in full.");
+    if (filter.value.trim())
+      return dom.empty("key", "No tokens for this actor", "Check the id; it must match in full.");
     const advice = mayCreate
       ? "Choose New token to let a script or a tool act as you."
       : "To make your own, ask an administrator for GENERATE_PERSONAL_ACCESS_TOKENS.";
@@ -74,7 +75,10 @@ export function tokenList({ me, actorId, showActor, whenEmpty }) {
 export async function createToken(me, account, list) {
   const name = h("input", { required: true, autocomplete: "off", placeholder: "What will use it" });
   const description = h("input", { autocomplete: "off", placeholder: "Optional" });
-  const durations = new Set([...(me.allowedDurations.length ? me.allowedDurations : USUAL_DURATIONS), me.defaultDuration]);
+  const durations = new Set([
+    ...(me.allowedDurations.length ? me.allowedDurations : USUAL_DURATIONS),
+    me.defaultDuration,
+  ]);
   if (me.allowNoExpiry) durations.add("NO_EXPIRY");
   const option = (/** @type {string} */ value) =>
     h("option", { value, selected: value === me.defaultDuration }, format.duration(value));

@@ -18,9 +18,30 @@ import * as format from "./format.js";
 
 /** @type {Setting[]} */
 export const SETTINGS = [
-  { key: "headers", label: "Headers", fallback: "all", kind: "list", basic: true, hint: "It sees only these. Separate with commas." },
-  { key: "position", label: "Position", fallback: "0", kind: "number", basic: true, hint: "Among uploads, lower runs first." },
-  { key: "shadow", label: "Shadow", fallback: "no", kind: "flag", basic: true, hint: "Run it and count its answers, but never let it decide." },
+  {
+    key: "headers",
+    label: "Headers",
+    fallback: "all",
+    kind: "list",
+    basic: true,
+    hint: "It sees only these. Separate with commas.",
+  },
+  {
+    key: "position",
+    label: "Position",
+    fallback: "0",
+    kind: "number",
+    basic: true,
+    hint: "Among uploads, lower runs first.",
+  },
+  {
+    key: "shadow",
+    label: "Shadow",
+    fallback: "no",
+    kind: "flag",
+    basic: true,
+    hint: "Run it and count its answers, but never let it decide.",
+  },
   { key: "actors", label: "Actors", fallback: "any", kind: "list", hint: "The ids it may return, such as svc-*." },
   { key: "allowHosts", label: "Allowed hosts", fallback: "none", kind: "list", hint: "The origins it may call." },
   { key: "limits.fuel", label: "Fuel limit", fallback: "50000000", kind: "number" },
@@ -30,8 +51,20 @@ export const SETTINGS = [
   { key: "isolation", label: "Isolation", fallback: "request", kind: ["request", "reuse"] },
   { key: "onFailure", label: "On failure", fallback: "abstain", kind: ["abstain", "reject"] },
   { key: "cache", label: "Cache", fallback: "auto", hint: "auto, off, or a duration such as 30s." },
-  { key: "attributeHeaders", label: "Attribute headers", fallback: "none", kind: "json", hint: 'JSON: {"team": "x-team"}' },
-  { key: "privileged", label: "Privileged", fallback: "no", kind: "flag", hint: "Let policies apply to its actors on this API." },
+  {
+    key: "attributeHeaders",
+    label: "Attribute headers",
+    fallback: "none",
+    kind: "json",
+    hint: 'JSON: {"team": "x-team"}',
+  },
+  {
+    key: "privileged",
+    label: "Privileged",
+    fallback: "no",
+    kind: "flag",
+    hint: "Let policies apply to its actors on this API.",
+  },
 ];
 
 /** @param {Settings} settings @param {string} key @returns {any} */
@@ -46,7 +79,11 @@ export function asText(value) {
 /** The value for a merge patch, in which null removes. @param {Setting} setting @param {string} text @param {any} before */
 function parse({ kind, label }, text, before) {
   if (!text) return null;
-  if (kind === "list") return text.split(",").map((item) => item.trim()).filter(Boolean);
+  if (kind === "list")
+    return text
+      .split(",")
+      .map((item) => item.trim())
+      .filter(Boolean);
   if (kind === "number") return Number(text);
   if (kind !== "json") return text;
   try {
@@ -67,8 +104,17 @@ function control(setting, before) {
     return { element, change: () => (box.checked === was ? undefined : box.checked) };
   }
   const input = Array.isArray(kind)
-    ? h("select", {}, kind.map((value) => h("option", { selected: value === before }, value)))
-    : h("input", { ...VERBATIM, type: kind === "number" ? "number" : "text", placeholder: fallback, value: asText(before) });
+    ? h(
+        "select",
+        {},
+        kind.map((value) => h("option", { selected: value === before }, value)),
+      )
+    : h("input", {
+        ...VERBATIM,
+        type: kind === "number" ? "number" : "text",
+        placeholder: fallback,
+        value: asText(before),
+      });
   const initial = input.value;
   const change = () => (input.value === initial ? undefined : parse(setting, input.value.trim(), before));
   return { element: field(label, input, hint), change };
@@ -85,7 +131,12 @@ function configsEditor(keys) {
     const known = stored !== undefined;
     const key = h("input", { ...VERBATIM, "aria-label": "Key", placeholder: "Key", value: stored, readonly: known });
     const label = known ? `Value of ${stored}` : "Value";
-    const value = h("textarea", { ...VERBATIM, "aria-label": label, placeholder: known ? "Unchanged" : "Value", rows: 1 });
+    const value = h("textarea", {
+      ...VERBATIM,
+      "aria-label": label,
+      placeholder: known ? "Unchanged" : "Value",
+      rows: 1,
+    });
     const row = { key, value };
     const remove = () => {
       rows.delete(row);
@@ -123,7 +174,11 @@ function configsEditor(keys) {
 function settingsForm(live) {
   const controls = SETTINGS.map((it) => ({ ...it, ...control(it, valueOf(live?.settings ?? {}, it.key)) }));
   const grid = (/** @type {boolean} */ basic) =>
-    h("div", "grid", controls.filter((it) => !!it.basic === basic).map((it) => it.element));
+    h(
+      "div",
+      "grid",
+      controls.filter((it) => !!it.basic === basic).map((it) => it.element),
+    );
   const configs = configsEditor(live?.configKeys ?? []);
   const more = h("details", {}, h("summary", {}, "More settings"), grid(false));
   // A browser cannot point at an invalid field that is folded away.
@@ -148,7 +203,9 @@ export async function settingsDialog(live) {
     const patch = form.patch();
     return Object.keys(patch).length ? api("PATCH", guestPath(live.name), patch) : undefined;
   };
-  return announce(await dialog({ title: `Settings of ${live.name}`, body: [form.element], action: "Save", submit, wide: true }));
+  return announce(
+    await dialog({ title: `Settings of ${live.name}`, body: [form.element], action: "Save", submit, wide: true }),
+  );
 }
 
 /** @param {Version | undefined} version */
@@ -208,13 +265,21 @@ export async function uploadDialog(file, fixedName) {
   // A name that is taken makes a new version, so the form has to start from that guest's settings.
   const follow = () => {
     const live = guests.find((guest) => guest.name === name.value.trim());
-    effect.textContent = live ? `Replaces version ${live.version}, which stays for rollback.` : "A new entry in the chain.";
+    effect.textContent = live
+      ? `Replaces version ${live.version}, which stays for rollback.`
+      : "A new entry in the chain.";
     form = live ? settingsForm(live) : blank;
     fill(slot, form.element);
   };
   name.addEventListener("input", follow);
   follow();
-  const about = h("div", "row", icon("upload"), h("strong", "clip grow", file.name), h("span", "hint", format.bytes(file.size)));
+  const about = h(
+    "div",
+    "row",
+    icon("upload"),
+    h("strong", "clip grow", file.name),
+    h("span", "hint", format.bytes(file.size)),
+  );
   const submit = () => meter.during((onProgress) => putGuest(name.value.trim(), file, form.patch(), onProgress));
   const body = [h("div", "notice stack tight", about, meter.element), field("Name", name, effect), slot];
   return announce(await dialog({ title: "Upload a guest", body, action: "Upload", submit, wide: true }));
@@ -245,6 +310,7 @@ export function dropZone(invitation, signal, take) {
     if (files.length === 1) take(files[0]);
     else toast("Drop one file at a time.", "bad");
   }
-  for (const type of /** @type {const} */ (["dragover", "dragleave", "drop"])) addEventListener(type, onDrag, { signal });
+  for (const type of /** @type {const} */ (["dragover", "dragleave", "drop"]))
+    addEventListener(type, onDrag, { signal });
   return zone;
 }
