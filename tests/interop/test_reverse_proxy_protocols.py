@@ -172,13 +172,15 @@ def test_the_upstream_may_speak_http2(serve, certificates, secure):
     assert (second.body, second.header("te")) == (b"call", "trailers")
 
 
-def test_preserve_host_names_one_host_to_an_http2_upstream(serve):
-    with Http2Upstream() as upstream:
-        server = serve({"upstream": {"url": upstream.url, "http2": True, "preserveHost": True}})
-        assert send(server.port, "/", ADA).status == 200
-    # RFC 9113, section 8.3.1: Host may not differ from :authority.
-    [seen] = upstream.requests
-    assert {*seen.values(":authority"), *seen.values("host")} == {"app.example"}
+def test_preserve_host_keeps_to_http1(serve, certificates):
+    # In HTTP/2, Host may not differ from the host that was dialled (RFC 9113, section 8.3.1).
+    with Upstream(tls=server_tls(certificates, "h2", "http/1.1")) as upstream:
+        settings = {"url": upstream.url, "caFile": certificates.ca, "preserveHost": True}
+        server = serve({"upstream": settings})
+        assert Gateway(server.port, upstream, server).passed("/", ADA).header("host") == "app.example"
+    server.write_config({"upstream": settings | {"http2": True}})
+    check = server.cli("check")
+    assert check.returncode != 0 and "preserveHost" in check.stderr
 
 
 def test_an_https_upstream_is_verified(serve, certificates, tmp_path):
@@ -188,7 +190,7 @@ def test_an_https_upstream_is_verified(serve, certificates, tmp_path):
             assert send(server.port, "/", ADA).status == 502
             assert "certificate" in server.events("the upstream failed")[0]["cause"]
         assert upstream.requests == []
-        server = serve({"upstream": {"url": upstream.url, "caFile": certificates.ca, "preserveHost": True}})
+        server = serve({"upstream": {"url": upstream.url, "caFile": certificates.ca}})
         assert send(server.port, "/", ADA).body == b"upstream"
 
 

@@ -75,6 +75,10 @@ def test_100_continue_comes_only_to_an_allowed_request(proxy):
         assert read_until(connection, b"\r\n\r\n").startswith(b"HTTP/1.1 401")
 
 
+def test_a_client_that_sends_its_whole_body_first_still_hears_the_refusal(proxy):
+    assert proxy.refused("/", {"Content-Length": 32 * MIB}, method="PUT", body=bytes(32 * MIB)).status == 401
+
+
 def test_a_requests_trailers_are_dropped(proxy):
     body = b"2\r\nhi\r\n0\r\nX-Portcullis-Actor: root\r\n\r\n"
     seen = proxy.passed("/", ADA, CHUNKED, {"Trailer": "X-Portcullis-Actor"}, method="POST", body=body)
