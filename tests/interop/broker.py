@@ -10,6 +10,7 @@ from pathlib import Path
 
 from confluent_kafka import Consumer, ConsumerGroupTopicPartitions, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic, OffsetSpec
+
 from support import BINARY, TOOLS, Process, Server, eventually, free_port, is_listening, tool
 
 SASL_USER = "gate"
@@ -83,19 +84,19 @@ class Broker:
         self.process = Process(self._java("kafka.Kafka", self.config_path), self.directory, "kafka", cwd=self.directory)
         self.process.wait_until(lambda: is_listening(self.port), 300)
         self.admin = AdminClient(self.client_settings)
-        self.admin.list_topics(timeout=120)
+        self.process.wait_until(lambda: self.admin.list_topics(timeout=120).brokers)
 
     def stop(self, how=signal.SIGKILL):
         self.admin = None
         if self.process:
             self.process.stop(how)
 
-    def new_topics(self, partitions=1, **trusted_settings):
+    def new_topics(self, partitions=1, **output_settings):
         """Makes a gate's three topics, and returns its `kafka` section."""
         prefix = uuid.uuid4().hex[:8]
         names = {key: f"{prefix}-{key}" for key in ["untrustedTopic", "trustedTopic", "deadLetterTopic"]}
         topics = [
-            NewTopic(name, partitions, 1, config=trusted_settings if key == "trustedTopic" else {})
+            NewTopic(name, partitions, 1, config={} if key == "untrustedTopic" else output_settings)
             for key, name in names.items()
         ]
         for created in self.admin.create_topics(topics).values():
@@ -155,6 +156,10 @@ class Gate(Server):
     def start(self):
         log = self.directory / "portcullis.log"
         earlier = log.read_text(errors="replace").count('"consuming"') if log.exists() else 0
+        self.launch().process.wait_until(lambda: self.events("consuming")[earlier:], 300)
+        return self
+
+    def launch(self):
+        """Starts it without waiting."""
         self.process = Process([*self.prefix, BINARY, "kafka", *self.flags], self.directory, "portcullis", env=self.env)
-        self.process.wait_until(lambda: self.events("consuming")[earlier:], 300)
         return self
