@@ -21,9 +21,9 @@ def running(directory, config, **options):
     assert "panicked" not in server.log, server.log
 
 
-def htpasswd(name, password):
+def htpasswd(name, password, cost=4):
     """A line as `htpasswd -B` writes it."""
-    hashed = bcrypt.hashpw(password.encode(), bcrypt.gensalt(4)).decode()
+    hashed = bcrypt.hashpw(password.encode(), bcrypt.gensalt(cost)).decode()
     return f"{name}:{hashed.replace('$2b$', '$2y$', 1)}\n"
 
 

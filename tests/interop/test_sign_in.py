@@ -292,3 +292,21 @@ def test_attempts_side_by_side_stay_within_the_limit(serve, users):
     with ThreadPoolExecutor(12) as pool:
         statuses = pool.map(lambda _: status_from("127.0.0.1", server, "ada", "wrong"), range(12))
     assert sorted(statuses) == [400] * 5 + [429] * 7
+
+
+def test_right_passwords_side_by_side_all_sign_in(serve, tmp_path):
+    # Slow enough to check that the attempts overlap.
+    (tmp_path / "users").write_text(htpasswd("ada", PASSWORD, cost=8))
+    server = serve({"login": {"usersFile": tmp_path / "users"}})
+    with ThreadPoolExecutor(10) as pool:
+        assert set(pool.map(lambda _: status_from("127.0.0.1", server, "ada", PASSWORD), range(10))) == {200}
+
+
+def test_a_trusted_proxy_names_the_address_last(serve, users):
+    server = serve(users | {"forwardAuth": {"trustForwardedHeaders": True}})
+
+    def status(addresses, password):
+        return log_in(server, "ada", password, {"X-Forwarded-For": addresses}).status_code
+
+    assert [status(f"127.0.1.{n}, 127.0.0.7", "wrong") for n in range(6)] == [400] * 5 + [429]
+    assert status("127.0.0.7, 127.0.0.8", PASSWORD) == 200
