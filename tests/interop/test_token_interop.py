@@ -136,6 +136,13 @@ def test_imported_tokens_work_at_once(server, load, form):
     assert {(token["name"], token["expiresAt"]) for token in listed} == {(r["name"], r["expiresAt"]) for r in records}
 
 
+@pytest.mark.parametrize("name", ["", "a\tb", "é" * 200], ids=["empty", "a tab", "overlong"])
+def test_a_name_that_only_datahub_allows_does_not_stop_an_import(server, load, name):
+    token, record = datahub_token("ada")
+    assert counts(load(text([record | {"name": name}]))) == (1, 0)
+    assert server.whoami(bearer(token)) == "ada"
+
+
 BROKEN = {
     "empty": (lambda _: b"", "empty"),
     "only a BOM": (lambda _: b"\xef\xbb\xbf\r\n", "empty"),
