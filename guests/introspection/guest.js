@@ -47,6 +47,8 @@ async function introspect(token) {
     headers: { authorization: `Basic ${btoa(client)}`, accept: "application/json" },
     body: new URLSearchParams({ token }),
   });
+  // How some issuers answer a JWT.
+  if (response.status === 400 && (await response.json()).error === "unsupported_token_type") return {};
   if (response.status !== 200) throw new Error(`status ${response.status}`);
   return await response.json();
 }

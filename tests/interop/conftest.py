@@ -1,3 +1,5 @@
+import re
+
 import pytest
 from support import Server
 
@@ -15,4 +17,4 @@ def serve(tmp_path):
     for server in servers:
         server.stop()
     for server in servers:
-        assert not server.process or "panicked" not in server.log, server.log
+        assert not server.process or not re.search("^thread .* panicked", server.log, re.MULTILINE), server.log

@@ -21,8 +21,8 @@ static IDENTITY_HEADERS: [HeaderName; 4] = [
 pub(crate) struct Identity {
     pub(crate) actor: Actor,
     pub(crate) entry: Arc<Entry>,
-    /// Whether policies apply to it on our own API.
-    pub(crate) privileged: bool,
+    /// From a token that only DataHub can say is still good.
+    pub(crate) unconfirmed: bool,
 }
 
 /// Stands in for an entry where the chain was not asked.
@@ -34,8 +34,13 @@ static UNCHECKED: LazyLock<Identity> = LazyLock::new(|| {
 });
 
 impl Identity {
-    pub(super) fn new(actor: Actor, entry: &Arc<Entry>, privileged: bool) -> Self {
-        Self { actor, entry: entry.clone(), privileged }
+    pub(super) fn new(actor: Actor, entry: &Arc<Entry>, unconfirmed: bool) -> Self {
+        Self { actor, entry: entry.clone(), unconfirmed }
+    }
+
+    /// Whether policies apply to it on our own API.
+    pub(crate) fn is_privileged(&self) -> bool {
+        self.entry.rules.privileged && !self.unconfirmed
     }
 
     /// For an excluded path, or with authentication off.

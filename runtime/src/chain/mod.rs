@@ -201,8 +201,8 @@ impl Undecided {
             let _ = write!(self.reasons, "{separator}{}: {reason}", entry.name);
         }
         let code = match verdict {
-            Verdict::Accept(actor) => return Some(Ok(Identity::new(actor, entry, entry.rules.privileged))),
-            Verdict::AcceptUnprivileged(actor) => return Some(Ok(Identity::new(actor, entry, false))),
+            Verdict::Accept(actor) => return Some(Ok(Identity::new(actor, entry, false))),
+            Verdict::AcceptUnconfirmed(actor) => return Some(Ok(Identity::new(actor, entry, true))),
             Verdict::Reject(code, _) => code,
             Verdict::Failed(_) if entry.rules.reject_on_failure => RefusalCode::InvalidCredentials,
             Verdict::Failed(_) | Verdict::Unavailable(_) => {

@@ -49,7 +49,7 @@ impl Stats {
     /// Counts a call, and logs it if the entry broke.
     pub(super) fn record(&self, entry: &str, verdict: &Verdict, time: Duration, run: &Run) {
         let outcome = match verdict {
-            Verdict::Accept(_) | Verdict::AcceptUnprivileged(_) => Counter::Accept,
+            Verdict::Accept(_) | Verdict::AcceptUnconfirmed(_) => Counter::Accept,
             Verdict::Skip | Verdict::Abstain(_) => Counter::Abstain,
             Verdict::Unavailable(_) | Verdict::Reject(RefusalCode::Unavailable, _) => Counter::Unavailable,
             Verdict::Reject(..) => Counter::Reject,

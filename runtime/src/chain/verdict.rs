@@ -10,8 +10,8 @@ pub(crate) enum Verdict {
     /// The request has nothing for this entry to look at.
     Skip,
     Accept(Actor),
-    /// Accepted on someone else's word, so without privileges here.
-    AcceptUnprivileged(Actor),
+    /// A genuine token with no record here, left for DataHub to check.
+    AcceptUnconfirmed(Actor),
     /// With a note for the log, should nobody else accept.
     Abstain(Option<&'static str>),
     Reject(RefusalCode, Cow<'static, str>),
@@ -27,7 +27,7 @@ impl Verdict {
     pub(crate) fn name(&self) -> &'static str {
         match self {
             Self::Skip => "skip",
-            Self::Accept(_) | Self::AcceptUnprivileged(_) => "accept",
+            Self::Accept(_) | Self::AcceptUnconfirmed(_) => "accept",
             Self::Abstain(_) => "abstain",
             Self::Unavailable(_) | Self::Reject(RefusalCode::Unavailable, _) => "unavailable",
             Self::Reject(..) => "reject",
@@ -37,14 +37,14 @@ impl Verdict {
 
     pub(crate) fn actor(&self) -> Option<&Actor> {
         match self {
-            Self::Accept(actor) | Self::AcceptUnprivileged(actor) => Some(actor),
+            Self::Accept(actor) | Self::AcceptUnconfirmed(actor) => Some(actor),
             _ => None,
         }
     }
 
     pub(crate) fn reason(&self) -> Option<&str> {
         match self {
-            Self::Skip | Self::Accept(_) | Self::AcceptUnprivileged(_) => None,
+            Self::Skip | Self::Accept(_) | Self::AcceptUnconfirmed(_) => None,
             Self::Abstain(note) => *note,
             Self::Reject(_, reason) | Self::Unavailable(reason) => Some(reason),
             Self::Failed(failure) => Some(&failure.cause),

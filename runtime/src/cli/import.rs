@@ -34,6 +34,9 @@ fn records(text: &str) -> anyhow::Result<Vec<Value>> {
     let mut records = Vec::new();
     for value in serde_json::Deserializer::from_str(text).into_iter::<Value>() {
         let mut value = value.context("not valid JSON")?;
+        if let Some(message) = value["errors"][0]["message"].as_str() {
+            anyhow::bail!("this reply holds `errors`: {message}");
+        }
         let list = ["/data/listAccessTokens/tokens", "/tokens"]
             .iter()
             .find_map(|path| value.pointer_mut(path).map(Value::take));

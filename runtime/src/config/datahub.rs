@@ -98,8 +98,22 @@ pub(super) fn translate(section: &mut Node) -> Result<()> {
                 kept.extend(retype(entry, "oidc", "datahub-oauth", false, &[("datahubIds", "true")])?)
             }
             "DataHubJwtTokenAuthenticator" => {
+                // There, `algorithm` names a type of key, which the key itself tells us.
+                if entry
+                    .find("configs.algorithm")
+                    .and_then(Node::text)
+                    .is_some_and(|name| name.eq_ignore_ascii_case("RSA"))
+                {
+                    entry.entry("configs")?.remove("algorithm");
+                }
                 let any_audience = entry.find("configs.allowedAudiences").is_none_or(Node::is_unset).to_string();
-                kept.extend(retype(entry, "oidc", "datahub-jwt", true, &[("anyAudience", &any_audience)])?);
+                kept.extend(retype(
+                    entry,
+                    "oidc",
+                    "datahub-jwt",
+                    true,
+                    &[("anyAudience", &any_audience), ("userIdClaim", "aud")],
+                )?);
             }
             "DataHubGuestAuthenticator" => {
                 kept.extend(retype(entry, "anonymous", "anonymous", false, &[("guestUser", "guest")])?)

@@ -83,7 +83,10 @@ impl ConsumerContext for Deliveries {}
 
 impl ClientContext for Deliveries {
     fn log(&self, _: RDKafkaLogLevel, facility: &str, text: &str) {
-        tracing::warn!(facility, text, "librdkafka");
+        // Those are about properties that only the other of the two clients reads.
+        if facility != "CONFWARN" {
+            tracing::warn!(facility, text, "librdkafka");
+        }
     }
 
     fn error(&self, error: KafkaError, reason: &str) {

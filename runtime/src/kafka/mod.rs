@@ -40,6 +40,7 @@ pub(crate) struct Gate {
 
 impl Gate {
     pub(crate) async fn connect(portcullis: Portcullis, settings: &config::Kafka) -> Result<Self> {
+        record::silence_expected_panics();
         let schemas = Schemas::new(settings)?;
         let settings = settings.clone();
         let clients =
@@ -137,8 +138,9 @@ impl Gate {
         let mut record = BaseRecord::with_opaque_to(name, producer.context().await_delivery(message))
             .partition(message.partition() % partitions)
             .headers(judged.headers);
-        (record.key, record.payload, record.timestamp) =
-            (key, judged.payload.as_deref(), message.timestamp().to_millis());
+        // A time that the broker refuses would stop the gate, and an old one would expire a dead letter at once.
+        record.timestamp = message.timestamp().to_millis().filter(|time| *time > 0 && judged.accepted);
+        (record.key, record.payload) = (key, judged.payload.as_deref());
         loop {
             match producer.send(record) {
                 Ok(()) => return Ok(()),

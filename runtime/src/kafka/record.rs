@@ -1,6 +1,6 @@
 //! Decides one record, and rewrites it: credentials out, and the actor or the reason in.
 
-use std::{borrow::Cow, ops::Range, panic::AssertUnwindSafe};
+use std::{borrow::Cow, cell::Cell, ops::Range, panic::AssertUnwindSafe};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 use rdkafka::{
@@ -14,12 +14,26 @@ use super::{
 };
 use crate::{
     ErrorKind, Portcullis, RefusalCode, Request,
-    chain::{Chain, Denial, same_name},
+    chain::{Chain, Denial, is_secret_header, same_name},
     error::{Error, Result},
 };
 
 const MAX_HEADERS: usize = 100;
 const MAX_HEADER_BYTES: usize = 64 << 10;
+
+thread_local! {
+    static EXPECTING_PANIC: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Keeps the panic that [`read`] catches out of the log, which any sender could otherwise fill.
+pub(super) fn silence_expected_panics() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !EXPECTING_PANIC.get() {
+            report(panic)
+        }
+    }));
+}
 
 /// A payload's `headers` map, and where it is. The bytes around it are never touched.
 pub(super) struct Embedded<'a> {
@@ -92,11 +106,8 @@ pub(super) async fn judge<'a>(
     let stamp = || stamp.iter().map(|(name, value)| (name.as_str(), value.to_str().unwrap_or_default()));
 
     // A guest that names no headers may have found its credential in any of them.
-    let names_known = live
-        .chain
-        .links()
-        .iter()
-        .all(|link| link.entry.kind != "wasm" || link.entry.rules.shadow || !link.entry.rules.headers.is_empty());
+    let names_known =
+        live.chain.links().iter().all(|link| link.entry.kind != "wasm" || !link.entry.rules.headers.is_empty());
     let may_stay = |name: &str| names_known && !is_secret(name, &live.chain) && !live.chain.states_identity(name);
     let kept = outer
         .into_iter()
@@ -138,8 +149,10 @@ async fn read<'a>(
         return Err(too_many());
     }
     // The client library panics on a name that is not UTF-8, and one such record would stop the gate for good.
+    EXPECTING_PANIC.set(true);
     let outer =
         std::panic::catch_unwind(AssertUnwindSafe(|| message.headers().into_iter().flat_map(Headers::iter).collect()));
+    EXPECTING_PANIC.set(false);
     let outer = outer.map_err(|_| Error::invalid("a header's name is not UTF-8"))?;
     let embedded = match message.payload() {
         None | Some([]) => None,
@@ -154,10 +167,11 @@ async fn read<'a>(
 }
 
 fn is_secret(name: &str, chain: &Chain) -> bool {
-    chain
-        .secret_headers()
+    // Shadows' too: a topic keeps what it is given.
+    let named = chain.links().iter().flat_map(|link| &link.entry.rules.headers).filter(|named| is_secret_header(named));
+    named
         .map(HeaderName::as_str)
-        .chain(["cookie", "proxy-authorization"])
+        .chain(["authorization", "cookie", "proxy-authorization"])
         .any(|secret| same_name(secret, name))
 }
 

@@ -16,7 +16,7 @@ pub(crate) use self::{
     uploads::{Change, Uploaded},
 };
 use crate::{
-    Actor, Refusal, Request, Tokens,
+    Actor, Refusal, RefusalCode, Request, Tokens,
     chain::{Chain, Denial, Entry, Identity},
     config::{Ceilings, Config},
     error::{Error, ErrorKind, Result},
@@ -82,6 +82,21 @@ impl Parts {
 impl Live {
     /// Decides a request bound for the service behind us, where `path` may be excluded.
     pub(crate) async fn admit(&self, request: &Request<'_>, path: Option<&str>) -> Result<Identity, Denial> {
+        match self.admit_to_upstream(request, path).await? {
+            Identity { unconfirmed: true, .. } => Err(Denial::new(
+                RefusalCode::InvalidCredentials,
+                "a token with no record here, on a way where DataHub would not check it",
+            )),
+            identity => Ok(identity),
+        }
+    }
+
+    /// The same where the credential is passed on, so that `acceptUnknownTokens` applies.
+    pub(crate) async fn admit_to_upstream(
+        &self,
+        request: &Request<'_>,
+        path: Option<&str>,
+    ) -> Result<Identity, Denial> {
         if self.passes_unchecked(path) { Ok(Identity::unchecked()) } else { self.chain.decide(request).await }
     }
 
@@ -168,7 +183,7 @@ impl Portcullis {
     /// The token service, with the privileges of `identity`.
     pub(crate) fn tokens_for(&self, identity: &Identity) -> Tokens {
         let caller =
-            Caller::new(identity.actor.id(), identity.privileged, self.system_id(), &self.live().parts.policies);
+            Caller::new(identity.actor.id(), identity.is_privileged(), self.system_id(), &self.live().parts.policies);
         Tokens::new(self.0.tokens.clone(), caller)
     }
 

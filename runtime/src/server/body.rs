@@ -8,7 +8,8 @@ use axum::{
 };
 use bytes::Bytes;
 use http::{StatusCode, request::Parts};
-use http_body_util::BodyExt;
+use http_body::Body as _;
+use http_body_util::{BodyExt, LengthLimitError, Limited};
 use serde::de::DeserializeOwned;
 
 use super::problem::{Problem, Reply};
@@ -17,30 +18,17 @@ use crate::units::Size;
 /// The time for any body, to which each MiB that it may have adds four seconds.
 const BASE_TIME: Duration = Duration::from_secs(10);
 
-pub(super) async fn read(mut body: Body, limit: Size) -> Reply<Bytes> {
-    let (mut kept, mut received) = (Vec::new(), 0);
-    // Reading on for a while lets the client finish sending, so that it gets to see the 413.
-    let patience = 3 * limit.0 + (16 << 20);
-    let collect = async {
-        while received <= patience
-            && let Some(frame) = body.frame().await
-        {
-            let data =
-                frame.map_err(|_| Problem::bad_request("The body ended early."))?.into_data().unwrap_or_default();
-            received += data.len() as u64;
-            if received <= limit.0 {
-                kept.extend_from_slice(&data);
-            }
-        }
-        Ok(())
-    };
-    let collected = tokio::time::timeout(BASE_TIME + Duration::from_secs(limit.0 >> 18), collect).await;
-    if received > limit.0 {
+pub(super) async fn read(body: Body, limit: Size) -> Reply<Bytes> {
+    if body.size_hint().lower() > limit.0 {
         return Err(too_large(limit));
     }
-    collected
-        .unwrap_or_else(|_| Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "The body came too slowly.")))
-        .map(|()| kept.into())
+    let collect = Limited::new(body, limit.0 as usize).collect();
+    match tokio::time::timeout(BASE_TIME + Duration::from_secs(limit.0 >> 18), collect).await {
+        Ok(Ok(collected)) => Ok(collected.to_bytes()),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large(limit)),
+        Ok(Err(_)) => Err(Problem::bad_request("The body ended early.")),
+        Err(_) => Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "The body came too slowly.")),
+    }
 }
 
 pub(super) fn too_large(limit: Size) -> Problem {

@@ -11,7 +11,10 @@ use std::{
     time::Duration,
 };
 
+use axum::body::Body;
 use http::HeaderValue;
+use http_body::Body as _;
+use http_body_util::BodyExt;
 use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
     server::conn::auto,
@@ -21,11 +24,11 @@ use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpListener,
     sync::{OwnedSemaphorePermit, Semaphore, watch},
-    time::{Instant, sleep, timeout},
+    time::{sleep, timeout},
 };
 use tokio_rustls::TlsAcceptor;
 
-use super::Server;
+use super::{Server, unread::Drained};
 use crate::{
     config::Tls,
     error::{Error, Result},
@@ -36,7 +39,7 @@ const MAX_CONNECTIONS: u32 = 16_384;
 const MAX_HEAD: u32 = 64 << 10;
 /// For a TLS handshake and for a request's headers. hyper also counts the wait for the next request.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
-/// After this long without a new request, a connection is told to close once its replies end.
+/// How often a connection is looked at, and closed if nothing has happened on it since.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -128,7 +131,15 @@ pub(super) async fn connection(
         async move {
             let (server, peer, active) = &*shared;
             active.store(true, Relaxed);
-            Ok::<_, Infallible>(server.handle(request, peer).await)
+            let response = server.handle(Drained::wrap(request), peer).await;
+            // The body keeps a reference, by which the watchdog knows that a reply is still going out.
+            let hold = |body: Body| {
+                Body::new(body.map_err(move |error| {
+                    let _ = &shared;
+                    error
+                }))
+            };
+            Ok::<_, Infallible>(if response.body().is_end_stream() { response } else { response.map(hold) })
         }
     });
     let mut builder = auto::Builder::new(TokioExecutor::new());
@@ -143,24 +154,17 @@ pub(super) async fn connection(
 
     // hyper has no deadline for the bytes by which it tells HTTP/1 from HTTP/2, nor for HTTP/2 headers.
     let watchdog = async {
-        let mut next = Instant::now() + HEAD_TIMEOUT;
-        let mut used = false;
-        loop {
-            tokio::time::sleep_until(next).await;
-            if !shared.2.swap(false, Relaxed) {
-                return used;
-            }
-            (used, next) = (true, next + IDLE_TIMEOUT);
+        sleep(HEAD_TIMEOUT).await;
+        while shared.2.swap(false, Relaxed) || Arc::strong_count(&shared) > 1 {
+            sleep(IDLE_TIMEOUT).await;
         }
     };
-    let finish = tokio::select! {
+    let grace = tokio::select! {
         biased;
-        _ = &mut connection => false,
-        _ = stop.changed() => true,
-        used = watchdog => used,
+        _ = &mut connection => return,
+        _ = stop.changed() => DRAIN_TIMEOUT,
+        () = watchdog => Duration::from_secs(1),
     };
-    if finish {
-        connection.as_mut().graceful_shutdown();
-        let _ = connection.await;
-    }
+    connection.as_mut().graceful_shutdown();
+    let _ = timeout(grace, connection).await;
 }

@@ -11,6 +11,7 @@ mod metrics;
 mod problem;
 mod proxy;
 mod ui;
+mod unread;
 
 use std::sync::Arc;
 
@@ -20,11 +21,11 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use http::StatusCode;
-use hyper::body::Incoming;
+
 use tokio::sync::Semaphore;
 use tower_service::Service;
 
-use self::{listener::Peer, login::Login, problem::Problem, proxy::Proxy};
+use self::{listener::Peer, login::Login, problem::Problem, proxy::Proxy, unread::Drained};
 use crate::{Portcullis, config::Config, error::Result, excluded::below};
 
 /// Each holds its component in memory until it has compiled.
@@ -70,7 +71,7 @@ impl Server {
     }
 
     /// The hot routes are matched here, ahead of the router and its allocations.
-    async fn handle(&self, request: http::Request<Incoming>, peer: &Arc<Peer>) -> Response {
+    async fn handle(&self, request: http::Request<Drained>, peer: &Arc<Peer>) -> Response {
         let portcullis = &self.app.portcullis;
         if request.uri().path() == "/_auth/check" {
             return check::forward_auth(portcullis, &request.into_parts().0, self.trust_forwarded_headers).await;
@@ -79,7 +80,7 @@ impl Server {
         Box::pin(self.handle_other(request, peer)).await
     }
 
-    async fn handle_other(&self, mut request: http::Request<Incoming>, peer: &Arc<Peer>) -> Response {
+    async fn handle_other(&self, mut request: http::Request<Drained>, peer: &Arc<Peer>) -> Response {
         let portcullis = &self.app.portcullis;
         let path = request.uri().path();
         if below(path, check::ENVOY_PREFIX).is_some() {

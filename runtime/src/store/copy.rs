@@ -27,10 +27,11 @@ impl Store {
     /// Returns each table's name and rows. The source is only read.
     pub(crate) async fn copy_to(&self, to: &Store) -> Result<Vec<(&'static str, u64)>> {
         self.check_whole().await?;
-        if to.head().await?.seq != 0 && to.setting(UNFINISHED).await?.is_none() {
+        let was_used = to.count(sql!("SELECT COUNT(*) FROM settings")).await? > 0;
+        if was_used && to.setting(UNFINISHED).await?.is_none() {
             return Err(Error::new(
                 ErrorKind::Conflict,
-                "the destination already holds data; copy into an empty database",
+                "the destination has been used already; copy into an empty database",
             ));
         }
         let clear = TABLES.iter().map(|(table, ..)| sql!(format!("DELETE FROM {table}")));

@@ -4,7 +4,11 @@ use std::{fmt::Display, future::poll_fn, pin::pin, sync::Arc, time::Duration};
 
 use deadpool_postgres::{Manager, Object, Pool};
 use futures_util::future::try_join_all;
-use tokio::{sync::Notify, task::JoinHandle, time::timeout};
+use tokio::{
+    sync::{Notify, Semaphore},
+    task::JoinHandle,
+    time::timeout,
+};
 use tokio_postgres::{
     Config, IsolationLevel,
     config::SslMode,
@@ -34,6 +38,8 @@ const MIGRATION_LOCK: i64 = 0x706f_7274_6375_6c6c;
 
 pub(super) struct Postgres {
     pool: Pool,
+    /// Writes queue on one lock anyway, and must leave connections for following the feed.
+    writers: Semaphore,
     notified: Arc<Notify>,
     listener: JoinHandle<()>,
 }
@@ -44,7 +50,12 @@ impl Postgres {
         let pool =
             Pool::builder(Manager::new(config.clone(), tls.clone())).max_size(POOL_SIZE).build().map_err(failed)?;
         let notified = Arc::new(Notify::new());
-        let store = Self { pool, listener: tokio::spawn(listen(config, tls, notified.clone())), notified };
+        let store = Self {
+            pool,
+            writers: Semaphore::new(POOL_SIZE / 2),
+            listener: tokio::spawn(listen(config, tls, notified.clone())),
+            notified,
+        };
         store.migrate().await?;
         Ok(store)
     }
@@ -93,8 +104,16 @@ impl Drop for Postgres {
 struct Lease(Option<Object>);
 
 impl Lease {
-    fn end<T>(mut self, result: Result<Result<T, tokio_postgres::Error>, tokio::time::error::Elapsed>) -> Result<T> {
-        let result = result.map_err(|_| failed("no answer within 10 s"))?;
+    fn end<T>(
+        mut self,
+        pool: &Pool,
+        result: Result<Result<T, tokio_postgres::Error>, tokio::time::error::Elapsed>,
+    ) -> Result<T> {
+        let result = result.map_err(|_| {
+            // What cut this connection has most likely cut the idle ones too.
+            pool.retain(|_, _| false);
+            failed("no answer within 10 s")
+        })?;
         self.0 = None;
         result.map_err(refused)
     }
@@ -113,17 +132,20 @@ impl Driver for Postgres {
         let connection = lease.0.insert(self.connection().await?);
         let work = async { connection.query_typed(&query.sql, &typed(&query)).await?.iter().map(row).collect() };
         let result = timeout(OPERATION_TIMEOUT, work).await;
-        lease.end(result)
+        lease.end(&self.pool, result)
     }
 
     async fn write(&self, statements: Vec<Statement>) -> Result<Vec<u64>> {
+        let _turn = timeout(OPERATION_TIMEOUT, self.writers.acquire())
+            .await
+            .map_err(|_| failed("writes have been queueing for 10 s"))?;
         let mut lease = Lease(None);
         let connection = lease.0.insert(self.connection().await?);
         let work = async {
             let transaction = begin(connection).await?;
-            // The server ends a transaction whose node has vanished, or it would hold the feed's lock.
+            // The server ends a transaction whose node has left, or it would hold or await the feed's lock for good.
             transaction
-                .batch_execute("SET LOCAL idle_in_transaction_session_timeout = '8s'; NOTIFY portcullis")
+                .batch_execute("SET LOCAL lock_timeout = '8s'; SET LOCAL idle_in_transaction_session_timeout = '8s'; NOTIFY portcullis")
                 .await?;
             let mut prepared = Vec::new();
             for statement in &statements {
@@ -142,7 +164,7 @@ impl Driver for Postgres {
             Ok(touched)
         };
         let result = timeout(OPERATION_TIMEOUT, work).await;
-        lease.end(result)
+        lease.end(&self.pool, result)
     }
 
     async fn changed(&self) {
@@ -182,7 +204,11 @@ async fn listen(config: Config, tls: MakeRustlsConnect, notified: Arc<Notify>) {
 
 /// Takes libpq's TLS parameters, which the client does not know. Unlike libpq, TLS always verifies the server.
 fn settings(url: &Secret) -> Result<(Config, MakeRustlsConnect)> {
-    let (base, query) = url.expose().split_once('?').unwrap_or((url.expose(), ""));
+    // The password ends at the first `@`, and may hold a `?`.
+    let url = url.expose();
+    let query_at =
+        url.match_indices('?').map(|(at, _)| at).find(|at| url.find('@').is_none_or(|password_end| *at > password_end));
+    let (base, query) = query_at.map_or((url, ""), |at| (&url[..at], &url[at + 1..]));
     let (mut ca_file, mut mode, mut rest) = (None, None, Vec::new());
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {
         match pair.split_once('=') {
@@ -199,12 +225,13 @@ fn settings(url: &Secret) -> Result<(Config, MakeRustlsConnect)> {
     let mut config: Config =
         format!("{base}?{}", rest.join("&")).parse().map_err(|error| Error::invalid(causes(&error)).at("store"))?;
     // A local server usually has a self-signed certificate, and no network to protect.
-    let local = config.get_hosts().iter().all(|host| match host {
-        tokio_postgres::config::Host::Tcp(name) => {
-            name == "localhost" || name.parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
-        }
-        tokio_postgres::config::Host::Unix(_) => true,
-    });
+    let local = config.get_hostaddrs().iter().all(std::net::IpAddr::is_loopback)
+        && config.get_hosts().iter().all(|host| match host {
+            tokio_postgres::config::Host::Tcp(name) => {
+                name == "localhost" || name.parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
+            }
+            tokio_postgres::config::Host::Unix(_) => true,
+        });
     let default_mode = match ca_file {
         Some(_) => SslMode::Require,
         None if local => SslMode::Disable,

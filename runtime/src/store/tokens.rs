@@ -172,6 +172,7 @@ pub(crate) struct TokenFilter {
     pub(crate) actors: Vec<String>,
     pub(crate) owners: Vec<String>,
     pub(crate) names: Vec<String>,
+    pub(crate) expires_before: Option<i64>,
 }
 
 impl TokenFilter {
@@ -188,6 +189,10 @@ impl TokenFilter {
                 condition += &format!(" AND {column} IN ({})", marks.join(", "));
                 params.extend(values.iter().cloned().map(Value::from));
             }
+        }
+        if let Some(time) = self.expires_before {
+            params.push(time.into());
+            condition += &format!(" AND expires_at < ${}", params.len());
         }
         (condition, params)
     }

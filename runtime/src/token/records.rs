@@ -76,11 +76,15 @@ impl ImportedRecord {
         if expires_at.is_some_and(|at| at < 100_000_000_000) {
             return Err(Error::invalid("expiresAt: must be in milliseconds, or absent"));
         }
-        check_labels(&self.name, self.description.as_deref())?;
+        // DataHub takes any text for a name, and an odd label is no reason to lose a token.
+        let mut name = self.name.replace(char::is_control, " ");
+        name.truncate(name.floor_char_boundary(255));
+        let name = if name.trim().is_empty() { "imported".to_owned() } else { name };
+        check_labels(&name, self.description.as_deref())?;
         Ok(TokenInfo {
             hash: self.id.or(self.urn).unwrap_or_default().parse().map_err(|error: Error| error.at("id"))?,
             kind: TokenKind::for_actor(&actor_id),
-            name: self.name,
+            name,
             description: self.description,
             actor_id,
             owner_id: user("ownerUrn", &self.owner_urn)?,

@@ -171,7 +171,7 @@ impl Verifier {
         if unknown {
             return match now - token.found_absent_at.load(Relaxed) {
                 ABSENCE_MS.. => None,
-                _ if self.accept_unknown => Some(Verdict::AcceptUnprivileged(claims.actor.clone())),
+                _ if self.accept_unknown => Some(Verdict::AcceptUnconfirmed(claims.actor.clone())),
                 _ => refuse(RefusalCode::InvalidCredentials, "has no record here"),
             };
         }

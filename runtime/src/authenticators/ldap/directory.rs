@@ -72,16 +72,8 @@ impl Directory {
         let timeout = self.settings.timeout.map_or(Duration::from_secs(5), |span| span.0);
         let exchange = async {
             let _turn = self.connections.acquire().await;
-            let Some(attempt) = self.throttle.attempt(&fold(name.trim())) else {
-                return Verdict::invalid("too many wrong passwords for this name in the last minute");
-            };
             let verdict = self.search_and_bind(name, password).await;
-            let verdict =
-                verdict.unwrap_or_else(|error| Verdict::Unavailable(format!("the directory failed: {error}").into()));
-            if !matches!(verdict, Verdict::Reject(..)) {
-                attempt.forgive();
-            }
-            verdict
+            verdict.unwrap_or_else(|error| Verdict::Unavailable(format!("the directory failed: {error}").into()))
         };
         tokio::time::timeout(timeout, exchange)
             .await
@@ -113,11 +105,16 @@ impl Directory {
             return Ok(Verdict::Abstain(Some("the directory has no such user")));
         };
 
+        // By entry, since the directory takes many spellings for one name.
+        let Some(attempt) = self.throttle.attempt(&user.dn).await else {
+            return Ok(Verdict::invalid("too many wrong passwords for this user in the last minute"));
+        };
         let bound = ldap.simple_bind(&user.dn, password).await?;
         let _ = ldap.unbind().await;
         if BIND_REFUSALS.contains(&bound.rc) {
             return Ok(Verdict::invalid("the directory refused the password"));
         }
+        attempt.forgive();
         bound.success()?;
 
         let values = |wanted: &str| {

@@ -74,7 +74,7 @@ impl From<&Identity> for Whoami {
 }
 
 pub(super) async fn whoami(app: State<Arc<App>>, parts: Parts) -> Reply<Json<Whoami>> {
-    Ok(Json((&app.portcullis.live().admit(&Request::from(&parts), None).await?).into()))
+    Ok(Json((&app.portcullis.live().admit_to_upstream(&Request::from(&parts), None).await?).into()))
 }
 
 #[derive(Serialize, JsonSchema)]

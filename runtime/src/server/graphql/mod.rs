@@ -49,7 +49,8 @@ pub(super) fn is_endpoint(path: &str) -> bool {
             segment => segments.push(segment),
         }
     }
-    matches!(segments[..], ["api", "graphql"] | ["api", "v2", "graphql"])
+    // DataHub may be served below a base path.
+    matches!(segments[..], [.., "api", "graphql"] | [.., "api", "v2", "graphql"])
 }
 
 /// `upstream_path` is `None` if there is no upstream.
@@ -68,6 +69,9 @@ pub(super) async fn answer(
         || content(in_url.map(|(_, query)| query.into_owned()).collect()).await?.token_fields
     {
         return Err(Problem::bad_request("Send GraphQL as a POST with a JSON body."));
+    }
+    if !is_plain_utf8(&parts.headers) {
+        return Err(Problem::bad_request("Send GraphQL as application/json in UTF-8, with no Content-Encoding."));
     }
     let bytes = body::read(body, MAX_BODY).await?;
     if bytes.is_empty() && parts.method != Method::POST {
@@ -99,6 +103,16 @@ pub(super) async fn answer(
     request.operation_name = operation.operation_name.filter(|name| !name.is_empty());
     let response = schema::SCHEMA.execute(request.data(portcullis.tokens_for(&identity))).await;
     Ok(Answer::Here(([(header::CACHE_CONTROL, "no-store")], Json(response)).into_response()))
+}
+
+/// Whether the upstream would decode the body as we do, and so find the same document in it.
+fn is_plain_utf8(headers: &http::HeaderMap) -> bool {
+    let is_utf8 = |kind: &http::HeaderValue| {
+        let kind = String::from_utf8_lossy(kind.as_bytes()).to_ascii_lowercase().replace([' ', '\t', '"'], "");
+        !kind.contains("form")
+            && kind.split(';').skip(1).all(|parameter| matches!(parameter, "" | "charset=utf-8" | "charset=utf8"))
+    };
+    !headers.contains_key(header::CONTENT_ENCODING) && headers.get_all(header::CONTENT_TYPE).iter().all(is_utf8)
 }
 
 /// Off the request threads: a large document takes a while to parse.

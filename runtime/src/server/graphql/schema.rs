@@ -45,6 +45,7 @@ enum EntityType {
 #[derive(Enum, Clone, Copy, PartialEq, Eq)]
 enum FilterOperator {
     Equal,
+    LessThan,
 }
 
 #[derive(InputObject)]
@@ -180,8 +181,18 @@ fn lifetime(named: Option<AccessTokenDuration>, iso: Option<String>) -> Result<O
 
 fn filter(filters: Vec<FacetFilterInput>) -> Result<TokenFilter> {
     let mut filter = TokenFilter::default();
-    for FacetFilterInput { field, value, values, negated, .. } in filters {
+    for FacetFilterInput { field, value, values, negated, condition } in filters {
         let values = values.filter(|values| !values.is_empty()).unwrap_or_else(|| value.into_iter().collect());
+        // As DataHub's own clean-up job asks.
+        if condition == Some(FilterOperator::LessThan) {
+            let time = values
+                .first()
+                .filter(|_| field == "expiresAt" && negated != Some(true))
+                .and_then(|time| time.parse().ok());
+            filter.expires_before =
+                Some(time.ok_or_else(|| invalid("filters: LESS_THAN is for expiresAt, with a time in milliseconds"))?);
+            continue;
+        }
         let ids = || values.iter().map(|urn| user_id(urn)).collect::<Result<_>>();
         let (slot, values) = match field.as_str() {
             "ownerUrn" => (&mut filter.owners, ids()?),

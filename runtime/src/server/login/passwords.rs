@@ -1,6 +1,6 @@
 //! Checks a name and password: the root user's, then the users file, then the directory.
 
-use std::{path::PathBuf, sync::Arc};
+use std::{net::IpAddr, path::PathBuf, sync::Arc};
 
 use http::StatusCode;
 use tokio::sync::Semaphore;
@@ -14,11 +14,8 @@ use crate::{
     config::Config,
     error::Result,
     policy::AUDIT,
-    server::{
-        listener::Peer,
-        problem::{Problem, Reply},
-    },
-    throttle::Throttle,
+    server::problem::{Problem, Reply},
+    throttle::{Attempt, Throttle},
 };
 
 const HASHING: usize = 2;
@@ -69,23 +66,27 @@ impl Passwords {
     pub(super) async fn verify(
         &self,
         portcullis: &Portcullis,
-        peer: &Peer,
+        address: Option<IpAddr>,
         name: &str,
         password: Secret,
     ) -> Reply<(String, &'static str)> {
         let name = name.trim();
-        let address = peer.address.as_ref().map(|(ip, _)| ip.to_string()).unwrap_or_default();
+        let address = address.map(|address| address.to_string()).unwrap_or_default();
         let keys = [
             (&self.by_name_and_address, format!("{address} {}", fold(name))),
             (&self.by_address, address.clone()),
             (&self.by_name, fold(name)),
         ];
-        let attempts: Vec<_> = keys.iter().map_while(|(throttle, key)| throttle.attempt(key)).collect();
-        if attempts.len() < keys.len() {
-            return Err(Problem::new(
-                StatusCode::TOO_MANY_REQUESTS,
-                "Too many failed attempts. Try again in a minute.",
-            ));
+        let mut attempts = Vec::new();
+        for (throttle, key) in &keys {
+            let Some(attempt) = throttle.attempt(key).await else {
+                attempts.into_iter().for_each(Attempt::forgive);
+                return Err(Problem::new(
+                    StatusCode::TOO_MANY_REQUESTS,
+                    "Too many failed attempts. Try again in a minute.",
+                ));
+            };
+            attempts.push(attempt);
         }
         let (verdict, source) = self.ask(portcullis, name, password).await;
         let outcome = match verdict {
@@ -99,7 +100,7 @@ impl Passwords {
                 return Err(Problem::bad_request("Invalid credentials."));
             }
         };
-        attempts.into_iter().for_each(|attempt| attempt.forgive());
+        attempts.into_iter().for_each(Attempt::forgive);
         outcome
     }
 

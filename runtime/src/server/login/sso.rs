@@ -226,6 +226,7 @@ pub(super) async fn start(
 pub(super) struct Callback {
     state: Option<Secret>,
     code: Option<String>,
+    error: Option<String>,
 }
 
 pub(super) async fn finish(
@@ -242,6 +243,9 @@ pub(super) async fn finish(
         });
         let flow = flow
             .ok_or_else(|| Error::invalid("this browser did not start this sign-in, or did so over 10 minutes ago"))?;
+        if let Some(error) = callback.error {
+            return Err(Error::invalid(format_args!("the provider refused: {error:.64}")));
+        }
         let user_id =
             sso.redeem(&flow, callback.code.ok_or_else(|| Error::invalid("the provider sent no code"))?).await?;
         let listed = sso

@@ -1,11 +1,14 @@
 //! The headers that belong to one hop, and those that say where a request came from.
 
-use http::{HeaderMap, HeaderName, HeaderValue, header};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header, request::Parts};
 
 use crate::{
     chain::{same_name, starts_like},
     config::Upstream,
-    server::listener::Peer,
+    server::{
+        listener::Peer,
+        problem::{Problem, Reply},
+    },
 };
 
 /// RFC 9110, section 7.6.1.
@@ -34,6 +37,19 @@ fn words(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
 
 pub(super) fn is_websocket(headers: &HeaderMap) -> bool {
     words(headers, header::UPGRADE).any(|protocol| protocol.eq_ignore_ascii_case(b"websocket"))
+}
+
+/// Refuses a request that we could not pass on with the same meaning (RFC 9112, sections 3.2 and 6.1).
+pub(super) fn check_unambiguous(Parts { uri, headers, .. }: &Parts) -> Reply<()> {
+    if headers.get_all(header::HOST).iter().count() > 1
+        || uri.authority().is_some_and(|authority| authority.as_str().contains('@'))
+    {
+        return Err(Problem::bad_request("Name one host, without a user."));
+    }
+    if words(headers, header::TRANSFER_ENCODING).any(|coding| !coding.eq_ignore_ascii_case(b"chunked")) {
+        return Err(Problem::new(StatusCode::NOT_IMPLEMENTED, "The only transfer coding here is chunked."));
+    }
+    Ok(())
 }
 
 fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> bool) {

@@ -12,9 +12,10 @@ use axum::{
     body::Body,
     response::{IntoResponse, Response},
 };
-use http::{HeaderValue, Method, StatusCode, Uri, Version, header, uri::PathAndQuery};
-use hyper::upgrade::OnUpgrade;
-use hyper_util::rt::TokioIo;
+use http::{HeaderValue, Method, StatusCode, Uri, Version, header, request::Parts, uri::PathAndQuery};
+use http_body::Body as _;
+use hyper::{body::Incoming, upgrade::OnUpgrade};
+use hyper_util::{client::legacy, rt::TokioIo};
 
 use self::outgoing::Outgoing;
 use super::{listener::Peer, login, problem::Problem};
@@ -22,7 +23,7 @@ use crate::{
     Portcullis, Request,
     chain::{Denial, Identity},
     config::{Credentials, Upstream},
-    error::{Result, causes},
+    error::{Error, Result, causes},
     excluded::below,
     layer::state_identity,
     net::{self, Versions},
@@ -63,7 +64,7 @@ impl Admitted {
 
     async fn new(portcullis: &Portcullis, request: &Request<'_>, path: Option<&str>) -> Result<Self, Denial> {
         let live = portcullis.live();
-        Ok(Self { identity: live.admit(request, path).await?, live })
+        Ok(Self { identity: live.admit_to_upstream(request, path).await?, live })
     }
 }
 
@@ -86,8 +87,15 @@ pub(super) fn datahub_target(uri: &Uri) -> PathAndQuery {
 impl Proxy {
     pub(super) fn new(settings: &Upstream) -> Result<Self> {
         let client = |versions| net::client(settings.ca_file.as_ref(), versions);
+        let versions = match (settings.http2, settings.preserve_host) {
+            (true, true) => return Err(Error::invalid("preserveHost: needs HTTP/1.1, so it does not go with `http2`")),
+            (true, false) => Versions::Http2,
+            // In HTTP/2 the host is the one dialled, and a `Host` that differs is an error.
+            (false, true) => Versions::Http1,
+            (false, false) => Versions::Negotiated,
+        };
         Ok(Self {
-            client: client(if settings.http2 { Versions::Http2 } else { Versions::Negotiated })?,
+            client: client(versions)?,
             upgrade_client: client(Versions::Http1)?,
             minted: quick_cache::sync::Cache::new(MAX_MINTED),
             settings: settings.clone(),
@@ -134,6 +142,9 @@ impl Proxy {
         else {
             return Problem::new(StatusCode::METHOD_NOT_ALLOWED, "This proxy opens no tunnels.").into_response();
         };
+        if let Err(problem) = headers::check_unambiguous(&parts) {
+            return problem.into_response();
+        }
         let upgrade = parts.extensions.remove::<OnUpgrade>().filter(|_| headers::is_websocket(&parts.headers));
         let host = parts
             .uri
@@ -150,18 +161,27 @@ impl Proxy {
         parts.uri = self.settings.url.join(target);
         parts.version = Version::HTTP_11;
 
+        // Left to itself, the client takes a GET of unknown length to have no body.
+        if body.size_hint().exact().is_none()
+            && !body.is_end_stream()
+            && !parts.headers.contains_key(header::CONTENT_LENGTH)
+        {
+            parts.headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+        }
         let (body, progress) = Outgoing::new(body);
         let client = if upgrade.is_some() { &self.upgrade_client } else { &self.client };
         let limit = self.settings.timeout.map_or(Duration::from_secs(60), |span| span.0);
-        let mut response =
-            match progress.unless_stalled(limit, client.request(http::Request::from_parts(parts, body))).await {
-                Some(Ok(response)) => response,
-                Some(Err(error)) if outgoing::timed_out(&error) => {
-                    return self.failed(StatusCode::GATEWAY_TIMEOUT, &causes(&error));
-                }
-                Some(Err(error)) => return self.failed(StatusCode::BAD_GATEWAY, &causes(&error)),
-                None => return self.failed(StatusCode::GATEWAY_TIMEOUT, "no reply within `upstream.timeout`"),
-            };
+        let mut response = match progress.unless_stalled(limit, send(client, parts, body)).await {
+            Some(Ok(response)) => response,
+            Some(Err(_)) if progress.broke() => {
+                return Problem::bad_request("The body ended early, or is malformed.").into_response();
+            }
+            Some(Err(error)) if outgoing::timed_out(&error) => {
+                return self.failed(StatusCode::GATEWAY_TIMEOUT, &causes(&error));
+            }
+            Some(Err(error)) => return self.failed(StatusCode::BAD_GATEWAY, &causes(&error)),
+            None => return self.failed(StatusCode::GATEWAY_TIMEOUT, "no reply within `upstream.timeout`"),
+        };
 
         let switching = response.status() == StatusCode::SWITCHING_PROTOCOLS;
         if switching {
@@ -212,6 +232,21 @@ impl Proxy {
             "The upstream did not answer in time."
         };
         Problem::new(status, message).into_response()
+    }
+}
+
+/// Tries once more where that is safe: the upstream may close a pooled connection just as we use it.
+async fn send(
+    client: &net::Client<Outgoing>,
+    parts: Parts,
+    body: Outgoing,
+) -> Result<http::Response<Incoming>, legacy::Error> {
+    let again = (parts.method.is_safe() && body.is_end_stream()).then(|| parts.clone());
+    match (client.request(http::Request::from_parts(parts, body)).await, again) {
+        (Err(error), Some(parts)) if !error.is_connect() => {
+            client.request(http::Request::from_parts(parts, Outgoing::new(Body::empty()).0)).await
+        }
+        (result, _) => result,
     }
 }
 

@@ -18,25 +18,29 @@ pub(super) struct Outgoing {
     progress: Progress,
 }
 
-/// When the body last moved; `None` if there is none.
+/// When the body last moved, and whether the client broke it off; `None` if there is no body.
 #[derive(Clone)]
-pub(super) struct Progress(Option<Arc<Mutex<Instant>>>);
+pub(super) struct Progress(Option<Arc<Mutex<(Instant, bool)>>>);
 
 impl Outgoing {
     pub(super) fn new(body: Body) -> (Self, Progress) {
-        let progress = Progress((!body.is_end_stream()).then(|| Arc::new(Mutex::new(Instant::now()))));
+        let progress = Progress((!body.is_end_stream()).then(|| Arc::new(Mutex::new((Instant::now(), false)))));
         (Self { body, progress: progress.clone() }, progress)
     }
 }
 
 impl Progress {
+    pub(super) fn broke(&self) -> bool {
+        self.0.as_ref().is_some_and(|moved| moved.lock().1)
+    }
+
     /// `None` once `limit` has passed with neither a reply nor any upload. A long upload is no stall.
-    pub(super) async fn unless_stalled<T>(self, limit: Duration, reply: impl Future<Output = T>) -> Option<T> {
+    pub(super) async fn unless_stalled<T>(&self, limit: Duration, reply: impl Future<Output = T>) -> Option<T> {
         let (mut reply, mut since) = (pin!(reply), Instant::now());
         loop {
             match timeout_at(since + limit, &mut reply).await {
                 Ok(reply) => return Some(reply),
-                Err(_) => since = self.0.as_ref().map(|moved| *moved.lock()).filter(|moved| *moved > since)?,
+                Err(_) => since = self.0.as_ref().map(|moved| moved.lock().0).filter(|moved| *moved > since)?,
             }
         }
     }
@@ -52,7 +56,7 @@ impl http_body::Body for Outgoing {
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
         let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
         if let Some(moved) = &self.progress.0 {
-            *moved.lock() = Instant::now();
+            *moved.lock() = (Instant::now(), matches!(frame, Some(Err(_))));
         }
         // Trailers come after the chain has decided, and some servers merge them into the headers.
         Poll::Ready(frame.filter(|frame| !frame.as_ref().is_ok_and(Frame::is_trailers)))

@@ -1,0 +1,90 @@
+//! The commands.
+
+use serde_json::Value;
+
+use crate::{
+    guests,
+    server::{Deployment, Server},
+};
+
+fn words(line: &str) -> Vec<&str> {
+    line.split(' ').collect()
+}
+
+#[test]
+fn try_shows_the_verdict_the_output_and_the_cost() {
+    let deployment = Deployment::new();
+    let shown = deployment.write("g.wasm", guests::prints(1)).run(&words("guest try g.wasm -H x:hello")).ok();
+    for expected in ["guest: accept", "printer (USER)", "output     hello", "fuel ", "KiB at its peak", "time "] {
+        assert!(shown.contains(expected), "{shown}");
+    }
+}
+
+#[test]
+fn try_shows_a_traps_backtrace_and_names_the_limit_to_raise() {
+    let deployment = Deployment::new();
+    deployment.write("traps.wasm", guests::faulty("(func $culprit unreachable)", "(call $culprit)"));
+    deployment.write("grows.wasm", guests::faulty("", "(drop (memory.grow (i32.const 1024)))"));
+    deployment.run(&words("guest try traps.wasm -H x:!")).fails_with("culprit");
+    deployment.run(&words("guest try grows.wasm -H x:!")).fails_with("raise `limits.memory`");
+    deployment.run(&words("guest try grows.wasm -H x:! --limit memory=128MB")).ok();
+    deployment.run(&words("guest try missing.wasm")).fails_with("cannot read missing.wasm");
+}
+
+#[test]
+fn guests_are_managed_with_no_flags_on_the_servers_machine() {
+    let server = Server::with_config("");
+    let run = |line| server.deployment.run(&words(line));
+    server.deployment.write("g.wasm", guests::echo()).write("other.yaml", "headers: [y]");
+    assert_eq!(run("guest upload g.wasm --header x --set a=b").ok(), "g version 1 is live.");
+    run("guest upload g.wasm --settings other.yaml").ok();
+    assert_eq!([server.who(&[("x", "ada")]), server.who(&[("y", "ada")])], ["no_credentials", "ada"]);
+    assert_eq!(run("guest show g").ok().lines().count(), 3);
+    assert_eq!(run("guest rollback g").ok(), "g version 1 is live.");
+    let listed: Value = serde_json::from_str(&run("guest list --json").ok()).unwrap();
+    assert_eq!(listed["guests"][0]["configKeys"][0], "a");
+    run("guest remove g").ok();
+    run("guest show g").fails_with("no such guest");
+}
+
+#[test]
+fn a_remote_server_is_called_with_a_token() {
+    let (server, elsewhere) = (Server::with_config(""), Deployment::with_generated_secrets());
+    let (root, _) = server.issue("datahub");
+    let run = |line: &str| elsewhere.run(&words(&format!("{line} --server {} --token {root}", server.url)));
+    let account = run("service-account create ci").ok();
+    let token = run(&format!("token create --actor {account} --name deploy --duration 1h")).ok();
+    assert_eq!(server.who_bears(&token), account);
+    assert!(run("service-account list").ok().contains(&account) && run("token list").ok().contains("deploy"));
+    assert!(run("token list --count 1").stderr.contains("1 more; see them with --start 1"));
+    run(&format!("service-account delete {account}")).ok();
+    assert_eq!(server.who_bears(&token), "revoked");
+    run("token revoke --actor datahub").ok();
+    run("token list").fails_with("revoked");
+    assert!(!elsewhere.path("data").exists());
+}
+
+#[test]
+fn an_id_that_starts_with_a_dash_is_not_taken_for_a_flag() {
+    Server::with_config("")
+        .deployment
+        .run(&["token", "revoke", &format!("-{}", "A".repeat(42))])
+        .fails_with("no token with this id");
+}
+
+#[test]
+fn new_leaves_an_existing_project_alone() {
+    let deployment = Deployment::new();
+    deployment.run(&words("guest new mine --lang c")).ok();
+    deployment.run(&words("guest new mine --lang go")).fails_with("not empty");
+    assert!(deployment.path("mine/wit/authenticator.wit").exists() && !deployment.path("mine/main.go").exists());
+}
+
+#[test]
+fn it_prints_completions_and_its_version() {
+    let deployment = Deployment::new();
+    for shell in ["bash", "zsh", "fish"] {
+        assert!(deployment.run(&["completions", shell]).ok().contains("service-account"));
+    }
+    assert!(deployment.run(&["--version"]).ok().starts_with("portcullis 0."));
+}

@@ -1,0 +1,92 @@
+//! The config file, as people write and save it.
+
+use serde_json::json;
+
+use crate::{
+    guests,
+    server::{Deployment, Server, repository},
+};
+
+#[test]
+fn the_quick_starts_config_works() {
+    let example = repository().join("guests/api-key");
+    let deployment = Deployment::new();
+    deployment
+        .write("api-key.wasm", guests::api_key())
+        .configure(std::fs::read_to_string(example.join("portcullis.yaml")).unwrap());
+    assert_eq!(deployment.run(&["check"]).ok(), "The config is valid. Its chain: system, token, api-key");
+    assert!(!deployment.path("data").exists());
+    let server = deployment.start();
+    assert_eq!(["demo-key", "other"].map(|key| server.who(&[("x-api-key", key)])), ["ada", "invalid_credentials"]);
+}
+
+#[test]
+fn the_api_key_guest_can_name_services_and_use_another_header() {
+    let mut settings = guests::api_key_settings("k", "service:ci");
+    (settings["headers"], settings["configs"]["header"]) = (json!(["x-key"]), json!("X-Key"));
+    let actor = &Server::with_guests(&[("g", guests::api_key(), settings)])
+        .get("/_auth/whoami", &[("x-key", "k")])
+        .expect(200)["actor"];
+    assert_eq!([&actor["id"], &actor["type"]], ["ci", "SERVICE"]);
+}
+
+#[test]
+fn however_it_was_saved_it_means_the_same() {
+    let text =
+        "# café\nauthentication:\n  enabled: \"true\"\n  systemClientId: é\n  systemClientSecret: ${file:secret}\n";
+    let windows = format!("\u{FEFF}{}", text.replace('\n', "\r\n"));
+    let utf16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
+    let latin_1_comment = [&b"# caf\xE9"[..], &text.as_bytes()[7..]].concat();
+    for (config, secret) in [
+        (windows.clone().into_bytes(), b"\xEF\xBB\xBF0123\r\n".to_vec()),
+        (utf16(&windows), utf16("\u{FEFF}0123\r\n")),
+        (latin_1_comment, b"0123\n".to_vec()),
+    ] {
+        let deployment = Deployment::new();
+        deployment.write("portcullis.yaml", config).write("secret", secret);
+        let server = deployment.start();
+        let reply = crate::http::read_all(server.start_raw("authorization: Basic é:0123\r\n".as_bytes()));
+        assert!(reply.contains(r#""id":"é""#), "{reply}");
+    }
+}
+
+#[test]
+fn weak_and_published_secrets_are_refused() {
+    let deployment = Deployment::with_generated_secrets();
+    deployment
+        .configure("authentication:\n  tokenService:\n    signingKey: too-short")
+        .run(&["check"])
+        .fails_with("portcullis.yaml:3: authentication.tokenService.signingKey: must be at least 32");
+    for published in [
+        "systemClientSecret: JohnSnowKnowsNothing",
+        "tokenService: {salt: ohDVbJBvHHVJh9S/UA4BYF9COuNnqqVhr9MLKEGXk1O=}",
+        "tokenService: {signingKey: WnEdIeTG/VVCLQqGwC/BAkqyY0k+H8NEAtWGejrBI94=}",
+        "tokenService: {previousSigningKeys: [WnEdIeTG/VVCLQqGwC/BAkqyY0k+H8NEAtWGejrBI94=]}",
+    ] {
+        deployment.configure(format!("authentication:\n  {published}"));
+        deployment.run(&["serve", "--listen", "127.0.0.1:0"]).fails_with("published default");
+        deployment.run(&["check", "--allow-insecure-defaults"]).ok();
+    }
+}
+
+#[test]
+fn an_entrys_fault_is_blamed_on_its_line() {
+    let deployment = Deployment::new();
+    deployment.write("g.wasm", guests::echo());
+    for (keys, expected) in [
+        (
+            "component: gone.wasm",
+            "portcullis.yaml:5: authentication.authenticators[1]: component: cannot read gone.wasm",
+        ),
+        (
+            "componnet: g.wasm",
+            "portcullis.yaml:5: authentication.authenticators[1]: unknown key `componnet`; the nearest known key is `component`",
+        ),
+        ("component: g.wasm", "portcullis.yaml:4: authentication.authenticators[1]: two entries are named `g`"),
+    ] {
+        let config = format!(
+            "authentication:\n  authenticators:\n    - {{type: wasm, component: g.wasm}}\n    - type: wasm\n      {keys}"
+        );
+        deployment.configure(config).run(&["check"]).fails_with(expected);
+    }
+}
