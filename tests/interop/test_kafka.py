@@ -6,7 +6,6 @@ import os
 
 import fastavro
 import pytest
-
 from broker import Gate
 from gates import ADA, TOKEN, Topics, every_byte, headers_of, stamp
 from gates import broker as broker
@@ -132,6 +131,7 @@ def emit(broker, registry, topics):
     from datahub.metadata.schema_classes import DatasetPropertiesClass, SystemMetadataClass
 
     connection = {"bootstrap": broker.address, "schema_registry_url": registry.url}
+    connection["producer_config"] = broker.client_settings
     config = KafkaEmitterConfig(connection=connection, topic_routes={"MetadataChangeProposal": topics.untrusted})
     emitter = DatahubKafkaEmitter(config)
 

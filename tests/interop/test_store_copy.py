@@ -79,8 +79,14 @@ def test_a_used_destination_is_refused(postgres, serve):
     source.issue("ada")
     destination.issue("bob")
     done = copy(source, "--to", url)
-    assert (done.returncode, "already holds data" in done.stderr) == (1, True)
+    assert (done.returncode, "used already" in done.stderr) == (1, True)
     assert [token["actorId"] for token in api(destination, "GET", "tokens", 200)["tokens"]] == ["bob"]
+
+
+def test_a_store_is_not_copied_onto_itself(serve):
+    server = serve()
+    assert "used already" in copy(server, "--to", server.directory / "data/portcullis.db").stderr
+    assert sign_in_as_root(server, root_password(server)) == 200
 
 
 def test_a_missing_source_is_not_created(postgres, tmp_path):
@@ -94,10 +100,11 @@ def test_no_node_starts_on_a_failed_copy_and_a_second_copy_repairs_it(postgres, 
     issued = source.issue("ada")
     new_account(source, "ingest")
     source.stop()
-    # Makes the tables; the constraint then fails the copy halfway.
+    # Leaves empty tables; the constraint then fails the copy halfway.
     serve({"store": url}).stop()
+    postgres.sql("DELETE FROM settings", url)
     postgres.sql("ALTER TABLE service_accounts ADD CONSTRAINT broken CHECK (false)", url)
-    assert copy(source, "--to", url).returncode == 1
+    assert "broken" in copy(source, "--to", url).stderr
     assert "unfinished copy" in refusal_to_start(Server(tmp_path / "early", {"store": url}))
     postgres.sql("ALTER TABLE service_accounts DROP CONSTRAINT broken", url)
     assert copy(source, "--to", url).returncode == 0
