@@ -10,7 +10,6 @@ from pathlib import Path
 
 from confluent_kafka import Consumer, ConsumerGroupTopicPartitions, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic, OffsetSpec
-
 from support import BINARY, TOOLS, Process, Server, eventually, free_port, is_listening, tool
 
 SASL_USER = "gate"

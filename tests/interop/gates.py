@@ -7,7 +7,6 @@ import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
-
 from broker import Broker, Gate
 from certificates import make_certificates
 from support import bearer, eventually, sign

@@ -4,7 +4,6 @@ import base64
 import hashlib
 
 import pytest
-
 from certificates import make_certificates
 from postgres import Postgres
 from support import API_KEY_GUEST, SALT, SYSTEM, bearer, eventually

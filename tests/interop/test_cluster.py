@@ -4,7 +4,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 import pytest
-
 from certificates import make_certificates
 from postgres import PASSWORD
 from stores import (

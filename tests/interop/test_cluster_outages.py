@@ -8,7 +8,6 @@ from contextlib import contextmanager
 import httpx
 import psycopg
 import pytest
-
 from postgres import PASSWORD
 from relay import Relay
 from stores import KEY_HEADER, api, key_settings, log_out, new_account, new_session, revoke, spread, upload_keys, who

@@ -4,7 +4,6 @@ import json
 import signal
 
 import pytest
-
 from broker import SASL_PASSWORD, SASL_USER, Gate
 from certificates import make_certificates
 from gates import ADA, Topics, headers_of

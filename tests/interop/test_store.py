@@ -6,7 +6,6 @@ import time
 from contextlib import closing
 
 import pytest
-
 from stores import (
     KEY_HEADER,
     api,
