@@ -291,3 +291,17 @@ fn a_damaged_compile_cache_is_rebuilt() {
     assert_eq!(Server::start(deployment.clone(), deployment.command(binary())).who(&[("x", "ada")]), "ada");
     assert_eq!(std::fs::read(&cached).unwrap(), whole);
 }
+
+#[test]
+fn attributes_are_limited() {
+    // The spy's one attribute is twice as long as the header that it saw.
+    let server = Server::with_guests(&[
+        ("plain", guests::spy(), json!({"headers": ["a"]})),
+        ("mapped", guests::spy(), json!({"headers": ["b"], "attributeHeaders": {"spy": "X-Spy"}})),
+    ]);
+    for (header, length, expected) in
+        [("a", 8000, "spy"), ("a", 8200, "invalid_credentials"), ("b", 1000, "spy"), ("b", 1030, "invalid_credentials")]
+    {
+        assert_eq!(server.who(&[(header, &"x".repeat(length))]), expected, "{header} {length}");
+    }
+}

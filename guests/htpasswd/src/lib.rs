@@ -24,7 +24,10 @@ impl Guest for Htpasswd {
 
     fn authenticate(headers: Headers) -> Option<Actor> {
         let (_, authorization) = headers.iter().find(|(name, _)| name == "authorization")?;
-        let (_, encoded) = str::from_utf8(authorization).ok()?.split_once(' ').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"))?;
+        let (_, encoded) = str::from_utf8(authorization)
+            .ok()?
+            .split_once(' ')
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"))?;
         let pair = String::from_utf8(BASE64_STANDARD.decode(encoded.trim()).ok()?).ok()?;
         let (name, password) = pair.split_once(':')?;
 

@@ -20,7 +20,10 @@ async fn main() -> anyhow::Result<()> {
     match args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["empty-handler", port] => {
             let listener = tokio::net::TcpListener::bind(("127.0.0.1", port.parse()?)).await?;
-            let app = Router::new().route("/_auth/check", any(async || ())).with_state(());
+            let app = Router::new()
+                .route("/_auth/check", any(async || ()))
+                .route("/upstream", any(async || "hello"))
+                .with_state(());
             Ok(axum::serve(listener.tap_io(|stream| _ = stream.set_nodelay(true)), app).await?)
         }
         ["kafka-copy", brokers, group, from, to] => copy(brokers, group, from, to).await,

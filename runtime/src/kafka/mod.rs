@@ -7,7 +7,7 @@ mod deliveries;
 mod json;
 mod record;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rdkafka::{
     Message, Offset, TopicPartitionList,
@@ -77,6 +77,7 @@ impl Gate {
     }
 
     async fn pump(&self) -> Error {
+        let mut warned: Option<Instant> = None;
         loop {
             // Records that are at hand never make this wait, and the feed of revocations needs its turn.
             tokio::task::consume_budget().await;
@@ -87,10 +88,12 @@ impl Gate {
                     }
                 }
                 Err(error @ KafkaError::MessageConsumptionFatal(_)) => return Error::unavailable(error),
-                Err(error) => {
+                // No pause here: librdkafka has its own, and queues these ahead of the records.
+                Err(error) if warned.is_none_or(|at| at.elapsed() >= RETRY) => {
                     tracing::warn!(cause = error.to_string(), "cannot consume; will keep trying");
-                    tokio::time::sleep(RETRY).await;
+                    warned = Some(Instant::now());
                 }
+                Err(_) => {}
             }
         }
     }

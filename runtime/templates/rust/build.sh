@@ -5,6 +5,8 @@ cd "$(dirname "$0")"
 target=${WASM_TARGET:-wasm32-wasip2}
 # A small stack, and memory that need not grow, make a fresh instance cheaper.
 flags="-Clink-arg=-zstack-size=131072 -Clink-arg=--initial-heap=131072"
+# Keeps this machine's paths out of panic messages.
+for sources in "${CARGO_HOME:-$HOME/.cargo}"/registry/src/*; do flags="$flags --remap-path-prefix=$sources=crates"; done
 
 if [ -d "$(rustc --print sysroot)/lib/rustlib/$target" ]; then
     RUSTFLAGS=$flags cargo build --release --target "$target"
@@ -14,7 +16,7 @@ elif debian_rustc=$(dpkg -L rustc-web 2>/dev/null | grep 'bin/rustc$'); then
         target=wasm32-wasip1
         flags="$flags -Clink-self-contained=no -L/usr/lib/wasm32-wasi"
     fi
-    flags="$flags -Clinker=wasm-ld-19 --remap-path-prefix=${CARGO_HOME:-$HOME/.cargo}/registry/src=crates"
+    flags="$flags -Clinker=wasm-ld-19"
     RUSTC_BOOTSTRAP=1 RUSTC=$debian_rustc RUSTFLAGS=$flags \
         cargo build --release --target "$target" -Zbuild-std=std,panic_abort
 else

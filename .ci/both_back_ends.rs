@@ -1,0 +1,29 @@
+//! Run by `release-checks` in a crate that enables both of jsonwebtoken's crypto back ends, where
+//! its own `decode` panics.
+
+use portcullis::Builder;
+
+const CONFIG: &str = "
+authentication:
+  authenticators:
+    - type: oidc
+      configs:
+        trustedIssuers: idp
+        allowedAudiences: api
+        publicKey: MCowBQYDK2VwAyEAtO8FKj35kbc15Ly+MrpGUnYT8QyLf4J7zsdzWE4Oy8A=
+";
+/// For `bob`, until 2096. Its private key was thrown away.
+const OUTSIDE_TOKEN: &str = "eyJhbGciOiJFZERTQSIsInR5cCI6IkpXVCJ9.\
+    eyJpc3MiOiJpZHAiLCJhdWQiOiJhcGkiLCJzdWIiOiJib2IiLCJleHAiOjQwMDAwMDAwMDB9.\
+    TiGLJ2IgynrNdOyGw5NrcScXPM6rl9QTWLXpM2X42HOj5vmPBF9PvRdFgdAof2KxeQMFurgEWVTOhnFsIoNZAQ";
+
+#[tokio::test]
+async fn our_tokens_and_an_outside_issuers_still_verify() {
+    std::fs::write("config.yaml", CONFIG).unwrap();
+    let portcullis = Builder::from_config_file("config.yaml").unwrap().build().await.unwrap();
+    let session = portcullis.tokens().session("ada").await.unwrap();
+    for (token, id) in [(session.expose(), "ada"), (OUTSIDE_TOKEN, "bob")] {
+        let request = axum::http::Request::get("/").header("authorization", format!("Bearer {token}")).body(());
+        assert_eq!(portcullis.authenticate(&request.unwrap()).await.unwrap().id(), id);
+    }
+}

@@ -1,0 +1,79 @@
+# `cargo build` and `cargo test` need only Rust and a C compiler. The rest needs `.ci/install` first.
+
+set shell := ["bash", "-euo", "pipefail", "-c"]
+
+tools := ". .ci/env;"
+target := env("CARGO_TARGET_DIR", justfile_directory() / "target")
+release := "PORTCULLIS_BIN=" + quote(target / "release/portcullis")
+
+[private]
+default:
+    @just --list
+
+# Serve with the API-key guest in the chain
+run:
+    cargo run --release -- serve --config guests/api-key/portcullis.yaml
+
+# Unit, library and black-box tests
+test:
+    cargo test
+
+# Build every example guest from source, the committed one included
+guests:
+    {{ tools }} export CARGO_TARGET_DIR=$PORTCULLIS_TOOLS/guest-target; \
+    WASM_TARGET=wasm32-unknown-unknown guests/api-key/build.sh; \
+    wasm-tools component new guests/api-key/api-key.wasm -o guests/api-key/api-key.wasm; \
+    chmod -x guests/api-key/api-key.wasm; \
+    test "$(wc -c < guests/api-key/api-key.wasm)" -lt 100000; \
+    for guest in htpasswd introspection signed-request signed-ticket trusted-network; do guests/$guest/build.sh; done
+
+# Tests against real proxies, databases, clients, a broker and a browser; run `just guests` first
+interop *args:
+    cargo build --all-features
+    {{ tools }} cd tests/interop; pytest {{ args }}
+
+# Formatters, linters and type checkers, for every language
+lint:
+    .ci/lint
+
+# Each cargo feature alone, the public API listing, and installs from the package and from git
+release-checks:
+    .ci/release-checks
+
+# Rewrite the listing after a deliberate change to the public API
+public-api:
+    {{ tools }} python .ci/public_api.py > tests/fixtures/public-api.txt
+
+# Every benchmark; needs two idle cores and about half an hour
+bench: bench-costs bench-http bench-cluster
+
+# In process: any of `tokens`, `guests` and `scale`
+bench-costs *names: bench-parts
+    PYTHON_GUEST={{ target }}/bench/python/python.wasm cargo bench --all-features --bench costs -- {{ names }}
+
+# Beside Envoy: any of the functions in tests/bench/http_bench.py
+bench-http *names: bench-parts
+    {{ tools }} {{ release }} PYTHON_GUEST={{ target }}/bench/python/python.wasm PYTHONPATH=tests/interop \
+    python tests/bench/http_bench.py {{ names }}
+
+# On PostgreSQL and Kafka: `revocation_spread` or `kafka`
+bench-cluster *names: bench-parts
+    {{ tools }} {{ release }} PYTHONPATH=tests/interop python tests/bench/cluster_bench.py {{ names }}
+
+[private]
+bench-parts:
+    cargo build --release --all-features --bin portcullis --example peers
+    {{ tools }} CARGO_TARGET_DIR=$PORTCULLIS_TOOLS/guest-target WASM_TARGET=wasm32-unknown-unknown tests/bench/envoy-filter/build.sh
+    {{ tools }} rm -rf {{ target }}/bench; {{ target }}/release/portcullis guest new {{ target }}/bench/python --lang python >/dev/null; \
+    {{ target }}/bench/python/build.sh
+
+# Mixed load and faults on a release build
+soak seconds="600":
+    cargo build --release --all-features
+    {{ tools }} cd tests/interop; {{ release }} SOAK_SECONDS={{ seconds }} pytest -s --timeout $(({{ seconds }} + 600)) test_soak.py
+
+# Fuzz each of our own parsers; needs a nightly toolchain
+fuzz seconds="60":
+    {{ tools }} command -v cargo-fuzz >/dev/null || cargo install --locked --debug --root "$PORTCULLIS_TOOLS/cargo" cargo-fuzz@0.13.2
+    {{ tools }} for parser in authorization cookies paths placeholders; do \
+    cargo +nightly fuzz run --fuzz-dir .ci/fuzz $parser -- -dict=.ci/fuzz/words.dict -max_total_time={{ seconds }}; done

@@ -1,0 +1,76 @@
+"""How fast a revocation spreads, and the Kafka gate beside a plain copy. Run it with `just bench`."""
+
+import json
+import statistics
+import time
+
+from broker import Broker, Gate
+from load import LOAD_CORE, ROUNDS, SERVER_CORE, pinned, spread
+from postgres import Postgres
+from stage import main
+from support import SYSTEM, bearer, eventually, sign
+
+BOTH_CORES = f"{SERVER_CORE},{LOAD_CORE}"
+RECORDS = 600_000
+
+
+def revocation_spread(stage):
+    config = {"store": stage.enter_context(Postgres()).new_database()}
+    first, *others = (stage.portcullis(config, cores=BOTH_CORES) for _ in range(3))
+    milliseconds = []
+    for _ in range(300):
+        token = first.issue("ada")
+        headers = bearer(token["accessToken"])
+        assert [node.whoami(headers) for node in others] == ["ada", "ada"]
+        started = time.monotonic()
+        assert first.http.delete(f"/_auth/api/tokens/{token['id']}", headers=SYSTEM).status_code == 204
+        for node in others:
+            while node.whoami(headers) != "revoked":
+                assert time.monotonic() < started + 10
+        milliseconds.append((time.monotonic() - started) * 1000)
+    p99 = statistics.quantiles(milliseconds, n=100)[98]
+    print("\nFrom sending a revocation to one node until both others refuse the token, 300 times")
+    print(f"  {spread(milliseconds, '.1f')} ms, p99 {p99:.1f} ms")
+
+
+def kafka(stage):
+    broker = stage.enter_context(Broker(heap="1g"))
+    source, producer = broker.new_topics()["untrustedTopic"], broker.producer()
+    aspect = {"contentType": "application/json", "value": json.dumps({"description": "x" * 600})}
+    event = {"entityType": "dataset", "changeType": "UPSERT", "aspectName": "datasetProperties", "aspect": aspect}
+    payload, headers = json.dumps(event), bearer(sign("ada"))
+    for number in range(RECORDS):
+        producer.produce(source, payload, f"dataset{number}", headers=headers)
+        if number % 50_000 == 0:
+            producer.flush()
+    assert producer.flush() == 0
+
+    def rate(start):
+        """Counted from the first tenth on, to leave out joining the group."""
+        section = broker.new_topics() | {"untrustedTopic": source}
+        process, topic = start(section), section["trustedTopic"]
+        early = eventually(lambda: (done := sum(broker.ends(topic))) > RECORDS / 10 and done, 120)
+        started = time.monotonic()
+        eventually(lambda: sum(broker.ends(topic)) == RECORDS, 300)
+        seconds = time.monotonic() - started
+        process.stop()
+        broker.admin.delete_topics([topic])[topic].result(60)
+        return (RECORDS - early) / seconds
+
+    def gate(section):
+        started = Gate(stage.folder(), {"kafka": section}, prefix=pinned(BOTH_CORES)).launch()
+        stage.callback(started.stop)
+        return started
+
+    def copy(section):
+        return stage.peer(BOTH_CORES, "kafka-copy", broker.address, section["group"], source, section["trustedTopic"])
+
+    rate(copy), rate(gate)
+    gates, copies = zip(*((rate(gate), rate(copy)) for _ in range(ROUNDS)), strict=True)
+    print(f"\n{RECORDS:,} JSON records of {len(payload)} bytes, a token in their headers; the broker shares both cores")
+    print(f"  the gate      {spread(gates, ',.0f')} records/s\n  a plain copy  {spread(copies, ',.0f')} records/s")
+    print(f"  => gate / copy: {spread([ours / theirs for ours, theirs in zip(gates, copies, strict=True)], '.2f')}")
+
+
+if __name__ == "__main__":
+    main(revocation_spread, kafka)

@@ -1,0 +1,172 @@
+"""Portcullis beside Envoy, and beside itself under strain. Run it with `just bench`."""
+
+import os
+import time
+
+import envoy
+import httpx
+from load import LOAD_CORE, ROUNDS, SECONDS, SERVER_CORE, Rival, compare, spread
+from stage import API_KEY, api_key_entry, chain, main
+from support import Process, bearer, sign
+from upstream import Upstream
+from wat_guests import misbehaving_guest
+
+CHECK = "/_auth/check"
+TOKEN = sign("ada", exp=int(time.time()) + 86400)
+WITH_TOKEN, WITH_KEY = ["-H", f"Authorization: Bearer {TOKEN}"], ["-H", f"x-api-key: {API_KEY}"]
+EACH_IN_TURN = """
+local requests, at = {}, 0
+function init()
+  for token in io.lines("%s") do
+    requests[#requests + 1] = wrk.format(nil, nil, {Authorization = "Bearer " .. token})
+  end
+end
+function request()
+  at = at %% #requests + 1
+  return requests[at]
+end
+"""
+
+
+def checked(url, good):
+    """Makes sure that `url` does the work: it names the actor, and refuses a wrong credential."""
+    name, value = good[1].split(": ")
+    with httpx.Client(trust_env=False) as client:
+        assert client.get(url + CHECK, headers={name: value}).headers["x-datahub-actor"] == "urn:li:corpuser:ada"
+        assert client.get(url + CHECK, headers={name: value[:-6] + "AAAAAA"}).status_code == 401
+    return url + CHECK
+
+
+def one_token(stage):
+    ours, (_, theirs) = stage.portcullis(), stage.envoy(envoy.jwt_authn(100))
+    compare(
+        "One token, repeated",
+        Rival("Portcullis", checked(ours.url, WITH_TOKEN), WITH_TOKEN),
+        Rival("Envoy jwt_authn with its cache", checked(theirs, WITH_TOKEN), WITH_TOKEN),
+        Rival("an empty axum handler", f"http://127.0.0.1:{stage.empty_handler(SERVER_CORE)}{CHECK}", WITH_TOKEN),
+    )
+
+
+def distinct_tokens(stage):
+    folder = stage.folder()
+    (folder / "tokens").write_text("".join(f"{sign(f'user{number}')}\n" for number in range(100_000)))
+    (folder / "each.lua").write_text(EACH_IN_TURN % (folder / "tokens"))
+    script = ["-s", folder / "each.lua"]
+    ours, (_, theirs) = stage.portcullis(), stage.envoy(envoy.jwt_authn(None))
+    compare(
+        "100,000 distinct tokens",
+        Rival("Portcullis", checked(ours.url, WITH_TOKEN), script),
+        Rival("Envoy jwt_authn", checked(theirs, WITH_TOKEN), script),
+    )
+
+
+def rust_guest(stage):
+    ours, (_, theirs) = stage.portcullis(chain(api_key_entry())), stage.envoy(envoy.proxy_wasm(API_KEY, "ada"))
+    compare(
+        "A Rust guest, cache off",
+        Rival("Portcullis, a fresh instance each", checked(ours.url, WITH_KEY), WITH_KEY),
+        Rival("Envoy proxy-wasm, one shared instance", checked(theirs, WITH_KEY), WITH_KEY),
+    )
+
+
+def python_guest(stage):
+    entry = {"type": "wasm", "component": os.environ["PYTHON_GUEST"], "headers": ["x-api-key"]}
+    entry["configs"] = {"key": API_KEY, "user": "ada"}
+    ours, (_, theirs) = stage.portcullis(chain(entry)), stage.envoy(envoy.proxy_wasm(API_KEY, "ada"))
+    seconds = []
+    for _ in range(ROUNDS):
+        ours.stop()
+        started = time.monotonic()
+        assert ours.start().whoami({"x-api-key": API_KEY}) == "ada"
+        seconds.append(time.monotonic() - started)
+    print(f"\nFrom a restart to the Python guest's first answer: {spread(seconds, '.2f')} s")
+    uncached = stage.portcullis(chain(entry | {"cache": "off"}))
+    compare(
+        "A pure Python guest, one key repeated",
+        Rival("Portcullis, cache auto", checked(ours.url, WITH_KEY), WITH_KEY),
+        Rival("Envoy proxy-wasm, in Rust", checked(theirs, WITH_KEY), WITH_KEY),
+        Rival("Portcullis, cache off", checked(uncached.url, WITH_KEY), WITH_KEY),
+    )
+
+
+def idle_memory(stage):
+    ours, (process, theirs) = stage.portcullis(chain(api_key_entry())), stage.envoy(envoy.proxy_wasm(API_KEY, "ada"))
+    checked(ours.url, WITH_KEY), checked(theirs, WITH_KEY)
+    time.sleep(3)
+    small, large = ours.process.resident_bytes() / 1e6, process.resident_bytes() / 1e6
+    print(f"\nResident memory when idle, one Rust guest: Portcullis {small:.1f} MB, Envoy {large:.1f} MB")
+    print(f"  => Portcullis / Envoy: {small / large:.2f}")
+
+
+def reverse_proxy(stage):
+    port = stage.empty_handler(LOAD_CORE)
+    ours = stage.portcullis({"upstream": {"url": f"http://127.0.0.1:{port}"}})
+    _, theirs = stage.envoy(envoy.jwt_authn(100), port)
+    compare(
+        "A reverse proxy with token checks; the upstream shares wrk's core",
+        Rival("Portcullis", f"{ours.url}/upstream", WITH_TOKEN),
+        Rival("Envoy jwt_authn with its cache", f"{theirs}/upstream", WITH_TOKEN),
+    )
+
+
+def large_bodies(stage):
+    def gigabyte():
+        return (bytes(1_000_000) for _ in range(1000))
+
+    answer = Upstream(lambda request: (200, {}, b"" if request.size else gigabyte()), keep_bodies=False)
+    upstream = stage.enter_context(answer)
+    ours = stage.portcullis({"upstream": {"url": upstream.url}})
+    before = ours.process.resident_bytes()
+    assert ours.http.put("/", headers=bearer(TOKEN), content=gigabyte()).status_code == 200
+    with ours.http.stream("GET", "/", headers=bearer(TOKEN)) as reply:
+        assert sum(map(len, reply.iter_raw())) == upstream.requests[0].size == 10**9
+    grown = (ours.process.resident_bytes("VmHWM") - before) / 1e6
+    print(f"\n1 GB up and 1 GB down through the proxy raise its peak resident memory by {grown:.1f} MB")
+
+
+def long_chain(stage):
+    others = [api_key_entry(name=f"other{number}", configs={"header": "x-other"}) for number in range(49)]
+    named = [entry | {"headers": ["x-other"]} for entry in others]
+    rivals = [("one guest", []), ("50 guests, 49 skipped by `headers`", named), ("50 guests, all run", others)]
+    urls = [(name, stage.portcullis(chain(*first, api_key_entry())).url) for name, first in rivals]
+    compare("A long chain, cache off", *(Rival(name, checked(url, WITH_KEY), WITH_KEY) for name, url in urls))
+
+
+def more_of_everything(stage):
+    config = chain(api_key_entry())
+    one, two = stage.portcullis(config), stage.portcullis(config, cores=f"{SERVER_CORE},{LOAD_CORE}")
+    compare(
+        "The Rust guest, cache off",
+        Rival("one core, 32 connections", one.url + CHECK, WITH_KEY),
+        Rival("one core, 320 connections", one.url + CHECK, WITH_KEY, connections=320),
+        Rival("two cores, one shared with wrk", two.url + CHECK, WITH_KEY),
+    )
+
+
+def beside_spinners(stage):
+    folder = stage.folder()
+    entry = {"type": "wasm", "name": "bad", "component": misbehaving_guest(folder), "headers": ["x-do"]}
+    for fuel, limit in [(50_000_000, "fuel"), (2**60, "timeout")]:
+        ours = stage.portcullis(chain(entry | {"limits": {"fuel": fuel}}))
+        spin = Rival("spinners", ours.url + CHECK, ["-H", "x-do: spin"], connections=16)
+        spinners = Process(spin.command(ROUNDS * SECONDS + 30), folder, "spinners")
+        stage.callback(spinners.stop)
+        title = f"Token checks on one core, beside 16 guests that spin until they run out of {limit}"
+        compare(title, Rival("Portcullis", ours.url + CHECK, WITH_TOKEN))
+        assert spinners.popen.poll() is None and f'"kind":"{limit}"' in ours.log
+        spinners.stop()
+
+
+if __name__ == "__main__":
+    main(
+        one_token,
+        distinct_tokens,
+        rust_guest,
+        python_guest,
+        idle_memory,
+        reverse_proxy,
+        large_bodies,
+        long_chain,
+        more_of_everything,
+        beside_spinners,
+    )

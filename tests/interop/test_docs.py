@@ -1,0 +1,28 @@
+"""The manual's references stay true."""
+
+import re
+import subprocess
+
+from support import BINARY, ROOT, clean_environment
+
+PAGES = [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
+
+
+def test_every_link_leads_to_a_file():
+    links = [(page, target) for page in PAGES for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())]
+    assert len(links) > 50
+    assert [link for link in links if not (link[0].parent / link[1]).exists()] == []
+
+
+def test_every_test_that_the_security_page_names_exists():
+    rows = [line for line in (ROOT / "docs/security.md").read_text().splitlines() if line.startswith("|")]
+    named = {name for row in rows for name in re.findall(r"`([a-z0-9_]+)`", row.split("|")[-2]) if name.count("_") > 1}
+    files = [*ROOT.glob("tests/blackbox/*.rs"), *ROOT.glob("runtime/src/**/*.rs"), *ROOT.glob("tests/interop/*.py")]
+    defined = {name for file in files for name in re.findall(r"(?:fn|def) (\w+)\(", file.read_text())}
+    assert len(named) > 40 and named - defined == set()
+
+
+def test_the_annotated_config_is_valid(tmp_path):
+    config = re.search(r"```yaml\n(.*?)```", (ROOT / "docs/configuration.md").read_text(), re.DOTALL)[1]
+    (tmp_path / "portcullis.yaml").write_text(config)
+    subprocess.run([BINARY, "check", "--config", tmp_path / "portcullis.yaml"], env=clean_environment(), check=True)
