@@ -12,7 +12,6 @@ import hashlib
 import hmac
 import json
 import time
-import warnings  # noqa: F401 (hmac imports it during a call, when only what is loaded here exists)
 
 import wit_world
 from wit_world.imports import config, request, verdict

@@ -75,7 +75,7 @@ mod noise;
 pub use actor::{Actor, ActorKind};
 pub use authenticators::Authenticator;
 pub use error::{Error, ErrorKind};
-pub use layer::{Auth, AuthLayer};
+pub use layer::{Auth, AuthLayer, MissingLayer};
 pub use outcome::{Outcome, Refusal, RefusalCode};
 pub use request::Request;
 pub use runtime::{Builder, Guest, Portcullis};

@@ -66,6 +66,10 @@ impl<'a> Request<'a> {
         self.headers.get(header::AUTHORIZATION).map(HeaderValue::as_bytes)
     }
 
+    pub(crate) fn bearer(&self) -> Option<&'a [u8]> {
+        credentials::after_scheme(self.authorization()?, "Bearer")
+    }
+
     pub(crate) fn cookies(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         self.headers.get_all(header::COOKIE).into_iter().flat_map(|value| credentials::cookies(value.as_bytes()))
     }

@@ -6,7 +6,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 
 /// A key, password or token. `Debug` hides it and there is no `Display`.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Secret(String);
 
 impl Secret {

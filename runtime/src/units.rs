@@ -75,6 +75,8 @@ impl TryFrom<String> for Size {
         let text = text.trim().to_ascii_lowercase();
         let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
         let shift = match unit {
+            // Most likely a forgotten unit.
+            "" if number.len() < 5 => return Err(UNREADABLE),
             "" | "b" => 0,
             "k" | "kb" | "ki" | "kib" => 10,
             "m" | "mb" | "mi" | "mib" => 20,
@@ -163,7 +165,7 @@ mod tests {
         for text in ["64MiB", "64 MiB", "64MB", "64m", "65536 KiB", "67108864", "0.0625GiB"] {
             assert_eq!(Size::try_from(text.to_owned()), Ok(Size(64 << 20)), "{text}");
         }
-        for text in ["", "MiB", "-1", "0", "64 apples", "1,5MB"] {
+        for text in ["", "MiB", "-1", "0", "64", "64 apples", "1,5MB"] {
             assert!(Size::try_from(text.to_owned()).is_err(), "{text}");
         }
     }

@@ -89,6 +89,13 @@ fn no_guest_sees_the_system_secret_or_a_token_of_ours() {
         (format!("Token {good}"), "invalid_credentials"),
         (format!("Basic ada:{good}"), "invalid_credentials"),
         (good.clone(), "invalid_credentials"),
+        (format!("Bearer Bearer {good}"), "invalid_credentials"),
+        (format!("Bearer \"{good}\""), "invalid_credentials"),
+        (format!("Bearer {good}."), "invalid_credentials"),
+        (format!("Bearer {good}, Bearer {good}"), "invalid_credentials"),
+        (format!("Basic {}", BASE64_STANDARD.encode(format!("{good}:"))), "invalid_credentials"),
+        (format!("Bearer {SYSTEM_SECRET}"), "invalid_credentials"),
+        (format!("Bearer __datahub_system:{SYSTEM_SECRET}"), "invalid_credentials"),
         (format!("Bearer {good}"), "ada"),
     ] {
         assert_eq!(server.who(&[("authorization", &value)]), expected, "{value}");

@@ -36,7 +36,7 @@ fn guests_are_managed_with_no_flags_on_the_servers_machine() {
     let server = Server::with_config("");
     let run = |line| server.deployment.run(&words(line));
     server.deployment.write("g.wasm", guests::echo()).write("other.yaml", "headers: [y]");
-    assert_eq!(run("guest upload g.wasm --header x --set a=b").ok(), "g version 1 is live.");
+    assert_eq!(run("guest upload g.wasm --headers x --set a=b").ok(), "g version 1 is live.");
     run("guest upload g.wasm --settings other.yaml").ok();
     assert_eq!([server.who(&[("x", "ada")]), server.who(&[("y", "ada")])], ["no_credentials", "ada"]);
     assert_eq!(run("guest show g").ok().lines().count(), 3);

@@ -45,6 +45,7 @@ fn failures_are_never_remembered() {
     for guest in [traps(), says("unavailable", ""), says("reject", "unreachable")] {
         assert_eq!(runs_for_three(guest, json!({"cache": "1h"}), "!"), 3);
     }
+    assert_eq!(runs_for_three(echo(), json!({"cache": "1h"}), "datahub"), 3);
 }
 
 #[test]

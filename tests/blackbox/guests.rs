@@ -5,6 +5,8 @@ use serde_json::{Value, json};
 
 use crate::server::repository;
 
+/// As `limits.fuel`.
+pub const ENDLESS: u64 = 1 << 60;
 const ECHO: &str = "(call $accept (local.get $value) (local.get $length))";
 
 pub fn api_key() -> Vec<u8> {
@@ -63,12 +65,16 @@ pub fn spins() -> Vec<u8> {
     faulty("", "(loop $again (br $again))")
 }
 
-pub fn sleeps(milliseconds: u64) -> Vec<u8> {
-    let wait = format!(
+/// Instructions that need `poll_oneoff`.
+pub fn sleep(milliseconds: u64) -> String {
+    format!(
         "(i32.store (i32.const 144) (i32.const 1)) (i64.store (i32.const 152) (i64.const {milliseconds}000000))
          (drop (call $poll_oneoff (i32.const 128) (i32.const 256) (i32.const 1) (i32.const 64)))"
-    );
-    faulty(&wasi("poll_oneoff", "i32 i32 i32 i32"), &wait)
+    )
+}
+
+pub fn sleeps(milliseconds: u64) -> Vec<u8> {
+    faulty(&wasi("poll_oneoff", "i32 i32 i32 i32"), &sleep(milliseconds))
 }
 
 /// Its id is a digit: how many calls this instance has had.

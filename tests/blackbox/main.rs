@@ -5,6 +5,7 @@ mod cli;
 mod compatibility;
 mod config;
 mod guest_cache;
+mod guest_load;
 mod guests;
 mod http;
 mod jwt;

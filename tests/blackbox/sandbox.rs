@@ -1,13 +1,11 @@
 //! The limits of a guest, and what it cannot reach.
 
-use std::{sync::Arc, thread};
+use std::sync::Arc;
 
 use serde_json::{Value, json};
 
 use crate::{
-    guests::{self, build, counts, echo, faulty, prints, sleeps, spins, wasi},
-    http::read_all,
-    jwt,
+    guests::{self, ENDLESS, build, counts, echo, faulty, prints, sleeps, spins, wasi},
     server::{Deployment, Server, binary, eventually},
 };
 
@@ -20,8 +18,6 @@ fn fails_alone(guest: Vec<u8>, limits: Value, kind: &str, cause: &str) {
     server.await_log(cause);
     assert_eq!(server.who(&[("x", "ada")]), "ada");
 }
-
-const ENDLESS: u64 = 1 << 60;
 
 #[test]
 fn a_spin_runs_out_of_fuel() {
@@ -162,60 +158,6 @@ fn wasi_grants_no_environment_arguments_or_files() {
 }
 
 #[test]
-fn stuck_guests_hold_up_nobody_else() {
-    let settings = |header| json!({"headers": [header], "limits": {"fuel": ENDLESS, "timeout": "10m"}});
-    let server =
-        Server::with_guests(&[("spins", spins(), settings("spin")), ("sleeps", sleeps(3_600_000), settings("sleep"))]);
-    // These outlast the test, so any request that waited for one would never end.
-    let stuck: Vec<_> =
-        (0..16).flat_map(|_| [server.start_raw(b"spin: !\r\n"), server.start_raw(b"sleep: !\r\n")]).collect();
-    for _ in 0..20 {
-        assert_eq!(server.who_bears(&jwt::session("ada")), "ada");
-        assert_eq!(server.who(&[("spin", "bob")]), "bob");
-    }
-    assert_eq!(server.metric(r#"entry_duration_seconds_count{entry="sleeps"}"#), 0);
-    drop(stuck);
-}
-
-#[test]
-fn a_full_queue_sheds_load_and_hanging_up_frees_it() {
-    let settings = json!({"headers": ["x"], "cache": "off", "limits": {"concurrency": 1, "timeout": "10m"}});
-    let server = Server::with_guests(&[("g", sleeps(3_600_000), settings)]);
-    let stuck: Vec<_> = (0..8).map(|_| server.start_raw(b"x: !\r\n")).collect();
-    eventually("three to be shed", || {
-        (server.metric(r#"entry_calls_total{entry="g",outcome="unavailable"}"#) == 3).then_some(())
-    });
-    server.get("/_auth/check", &[("x", "ada")]).expect(503);
-    drop(stuck);
-    eventually("the queue to clear", || (server.who(&[("x", "ada")]) == "ada").then_some(()));
-}
-
-#[test]
-fn the_pool_bounds_instances_over_all_guests() {
-    let deployment = Deployment::new();
-    let entry =
-        json!({"type": "wasm", "component": "g.wasm", "headers": ["x"], "cache": "off", "limits": {"timeout": "10m"}});
-    deployment
-        .write("g.wasm", sleeps(3_600_000))
-        .configure(json!({"sandbox": {"poolSize": 2}, "authentication": {"authenticators": [entry]}}));
-    let server = deployment.start();
-    let _stuck: Vec<_> = (0..3).map(|_| server.start_raw(b"x: !\r\n")).collect();
-    server.await_log("raise `sandbox.poolSize`");
-    assert_eq!(server.who(&[("x", "ada")]), "unavailable");
-}
-
-#[test]
-fn queued_calls_all_get_their_turn() {
-    let settings = json!({"headers": ["x"], "limits": {"concurrency": 2, "timeout": "60s"}});
-    let server = Server::with_guests(&[("g", sleeps(20), settings)]);
-    thread::scope(|scope| {
-        for _ in 0..10 {
-            scope.spawn(|| assert!(read_all(server.start_raw(b"x: !ada\r\n")).contains(r#""id":"!ada""#)));
-        }
-    });
-}
-
-#[test]
 #[cfg(target_os = "linux")]
 fn it_runs_without_a_pool_where_address_space_is_limited() {
     let deployment = Arc::new(Deployment::new().with_guests(&[("g", echo(), json!({"headers": ["x"]}))]));
@@ -304,4 +246,48 @@ fn attributes_are_limited() {
     {
         assert_eq!(server.who(&[(header, &"x".repeat(length))]), expected, "{header} {length}");
     }
+}
+
+#[test]
+fn a_guest_cannot_park_its_data_in_the_hosts_http_requests() {
+    // Sets a method of 60,000 bytes, and traps if the host gives it back.
+    let parker = r#"(component
+      (import "wasi:http/types@0.2.0" (instance $http
+        (export "fields" (type $fields (sub resource)))
+        (export "outgoing-request" (type $request (sub resource)))
+        (type $methods (variant (case "get") (case "head") (case "post") (case "put") (case "delete") (case "connect")
+          (case "options") (case "trace") (case "patch") (case "other" string)))
+        (export "method" (type $method (eq $methods)))
+        (export "[constructor]fields" (func (result (own $fields))))
+        (export "[constructor]outgoing-request" (func (param "headers" (own $fields)) (result (own $request))))
+        (export "[method]outgoing-request.set-method" (func (param "self" (borrow $request)) (param "method" $method) (result (result))))
+        (export "[method]outgoing-request.method" (func (param "self" (borrow $request)) (result $method)))))
+      (core module $heap (memory (export "memory") 3) (func (export "realloc") (param i32 i32 i32 i32) (result i32) (i32.const 65536)))
+      (core instance $heap (instantiate $heap))
+      (alias core export $heap "memory" (core memory $memory))
+      (alias core export $heap "realloc" (core func $realloc))
+      (core func $fields (canon lower (func $http "[constructor]fields")))
+      (core func $request (canon lower (func $http "[constructor]outgoing-request")))
+      (core func $set (canon lower (func $http "[method]outgoing-request.set-method") (memory $memory)))
+      (core func $get (canon lower (func $http "[method]outgoing-request.method") (memory $memory) (realloc $realloc)))
+      (core module $m
+        (import "" "memory" (memory 3))
+        (import "" "fields" (func $fields (result i32)))
+        (import "" "request" (func $request (param i32) (result i32)))
+        (import "" "set" (func $set (param i32 i32 i32 i32) (result i32)))
+        (import "" "get" (func $get (param i32 i32)))
+        (func $park (local $handle i32)
+          (memory.fill (i32.const 100) (i32.const 65) (i32.const 60000))
+          (local.set $handle (call $request (call $fields)))
+          (drop (call $set (local.get $handle) (i32.const 9) (i32.const 100) (i32.const 60000)))
+          (call $get (local.get $handle) (i32.const 0))
+          (if (i32.load (i32.const 8)) (then unreachable)))
+        (func (export "f"))
+        (start $park))
+      (core instance $i (instantiate $m (with "" (instance (export "memory" (memory $memory)) (export "fields" (func $fields))
+        (export "request" (func $request)) (export "set" (func $set)) (export "get" (func $get))))))
+      (func (export "authenticate") (canon lift (core func $i "f"))))"#;
+    // Its exports are looked at only after it has started.
+    let deployment = Deployment::new().with_guests(&[("parker", wat::parse_str(parker).unwrap(), json!({}))]);
+    deployment.run(&["check"]).fails_with("`authenticate` has the wrong type");
 }

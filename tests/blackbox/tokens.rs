@@ -1,9 +1,11 @@
 //! Issuing, checking and revoking tokens, and who may.
 
+use std::io::Write;
+
 use serde_json::{Value, json};
 
 use crate::{
-    http::issued,
+    http::{issued, read_all},
     jwt::{self, session},
     server::{Deployment, KEY, SYSTEM, Server, eventually},
 };
@@ -126,6 +128,7 @@ fn bad_input_names_its_field_and_stores_nothing() {
     server.api("POST tokens", json!({})).expect_error(400, "name");
     server.send("POST", "/_auth/api/tokens", &[SYSTEM], "{\"name\": ").expect_error(400, "not valid JSON");
     server.send("POST", "/_auth/api/tokens", &[SYSTEM], " ".repeat(300_000)).expect_error(413, "256KiB");
+    server.api("POST tokens/revoke", json!({"actorId": "urn:li:corpuser:ada"})).expect_error(400, "bare id");
     server.api("GET tokens?count=1001", NOTHING).expect_error(400, "count");
     assert_eq!(server.api("GET tokens", NOTHING).expect(200)["total"], 0);
 }
@@ -294,4 +297,20 @@ fn awkward_names_stay_text() {
         serde_json::from_str(&server.deployment.run(&["token", "list", "--actor", actor, "--json"]).ok()).unwrap();
     assert_eq!([&listed["tokens"][0]["name"], &listed["tokens"][0]["actorId"]], [name, actor]);
     assert_eq!(eventually("the audit line", || server.events("token issued").pop())["actor"], actor);
+}
+
+#[test]
+fn a_request_that_was_dragged_out_past_a_revocation_mints_nothing() {
+    let server = with_policies();
+    let (body, token) = (r#"{"name": "survivor"}"#, server.issue("bob").0);
+    let mut pending = server.connect();
+    let head = format!("authorization: Bearer {token}\r\nconnection: close\r\ncontent-length: {}", body.len());
+    write!(pending, "POST /_auth/api/tokens HTTP/1.1\r\nhost: test\r\n{head}\r\n\r\n").unwrap();
+    eventually("it to be let in", || {
+        (server.metric(r#"entry_calls_total{entry="token",outcome="accept"}"#) == 1).then_some(())
+    });
+    server.api("POST tokens/revoke", json!({"actorId": "bob"})).expect(204);
+    pending.write_all(body.as_bytes()).unwrap();
+    assert!(read_all(pending).starts_with("HTTP/1.1 403"));
+    assert_eq!(server.api("GET tokens", NOTHING).expect(200)["total"], 0);
 }

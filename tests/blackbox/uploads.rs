@@ -206,3 +206,19 @@ fn five_hundred_replacements_under_load_fail_no_request_and_memory_levels_off() 
     assert_eq!(server.api("GET guests/g", NOTHING).expect(200)["versions"].as_array().unwrap().len(), 10);
     assert!(std::fs::read_dir(server.deployment.path("data/compiled")).unwrap().count() <= 128);
 }
+
+#[test]
+fn a_slow_upload_does_not_bring_back_what_was_removed_meanwhile() {
+    let server = Server::with_config("");
+    server.upload("g", &echo(), json!({"configs": {"leaked": "key"}, "limits": {"timeout": "10s"}})).expect(200);
+    let imports = guests::wasi("poll_oneoff", "i32 i32 i32 i32");
+    let init = format!(r#"{imports} (func (export "init") (result i32) {} (i32.const 512))"#, guests::sleep(3000));
+    thread::scope(|scope| {
+        let slow = scope.spawn(|| put_raw(&server, &guests::echo_after(&init, "")));
+        let compiled = || std::fs::read_dir(server.deployment.path("data/compiled")).unwrap().count();
+        crate::server::eventually("it to start", || (compiled() == 2).then_some(()));
+        server.api("PATCH guests/g", json!({"configs": {"leaked": null}})).expect(200);
+        slow.join().unwrap().expect_error(409, "changed while this upload was under way");
+    });
+    assert_eq!(server.api("GET guests", NOTHING).expect(200)["guests"][0]["configKeys"], json!([]));
+}

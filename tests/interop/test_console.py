@@ -287,7 +287,7 @@ def test_the_chain_is_live_and_says_when_it_is_not(page, server):
     for headers in [KEY, KEY, {"x-api-key": "wrong"}]:
         server.whoami(headers)
     expect(figure(entry, "Accepted")).to_have_text("2")
-    expect(figure(entry, "Rejected")).to_have_text("1")
+    expect(figure(entry, "Abstained")).to_have_text("1")
     expect(figure(entry, "Latency")).to_have_text(re.compile(r"\d [µm]?s"))
     expect(figure(entry, "Fuel")).to_have_text(re.compile(r"\d"))
     expect(entry.get_by_role("link")).to_be_focused()
@@ -312,7 +312,8 @@ def test_the_playground_shows_each_step(page, server):
         expect(page.get_by_role("listitem")).to_contain_text(list(outcomes))
 
     explain("X-Api-Key: demo-key\n", "Allowed as ada", "Skipped", "Skipped", re.compile("Accepted.* fuel"))
-    explain("x-api-key: no", "Refused: invalid_credentials", "Skipped", "Skipped", "unknown API key")
+    explain("x-api-key: no", "Refused: invalid_credentials", "Skipped", "Skipped", "Abstained")
+    explain("Authorization: Basic __datahub_system:no", "Refused: invalid_credentials", "with a wrong secret")
     curl = f"curl {server.url} \\\n  -H 'Authorization: Bearer {server.issue('bob')['accessToken']}'"
     explain(curl, "Allowed as bob", "Skipped", "Accepted", "Not reached")
     # The console's own session must not stand in for a missing credential.

@@ -1,12 +1,19 @@
 //! Accepts API keys. `configs` maps the SHA-256 of each key, in hex, to an id, so it holds no key.
 //! An id written as `service:ci` is a service. `header` names the header; the default is `x-api-key`.
 //!
-//! A plain hash is enough for keys that are long and random. For passwords, see `htpasswd`.
+//! An unknown key is left to the next entry, which may have keys of its own. A plain hash is enough for
+//! keys that are long and random. For passwords, see `htpasswd`.
 
 wit_bindgen::generate!({ world: "configured-authenticator" });
 
-use portcullis::auth::{config, types::ActorKind, verdict};
+use portcullis::auth::{config, types::ActorKind};
 use sha2::{Digest, Sha256};
+
+/// Unlike the standard library's copy, it uses the heap that it starts with. Growing memory would cost
+/// every instance two system calls.
+#[cfg(target_family = "wasm")]
+#[global_allocator]
+static ALLOCATOR: dlmalloc::GlobalDlmalloc = dlmalloc::GlobalDlmalloc;
 
 struct ApiKey;
 export!(ApiKey);
@@ -26,10 +33,7 @@ impl Guest for ApiKey {
         let header = header.as_deref().unwrap_or("x-api-key");
         let (_, key) = headers.iter().find(|(name, _)| name.eq_ignore_ascii_case(header))?;
         // The time that this look-up takes can only tell about hashes, not about keys.
-        let Some(id) = config::get(&hex(&Sha256::digest(key))) else {
-            verdict::reject("unknown API key");
-            return None;
-        };
+        let id = config::get(&hex(&Sha256::digest(key)))?;
         let (kind, id) = match id.strip_prefix("service:") {
             Some(service) => (ActorKind::Service, service.to_owned()),
             None => (ActorKind::User, id),

@@ -24,6 +24,7 @@ enum Kind {
 
 #[derive(ComponentType, Lift)]
 #[component(record)]
+#[expect(dead_code, reason = "lifted whole, as a real host would")]
 struct Actor {
     kind: Kind,
     id: String,

@@ -30,7 +30,7 @@ struct Configs {
 struct Anonymous(Actor);
 
 impl Check for Anonymous {
-    fn check_now(&self, _: &Request<'_>, _: &Run) -> Option<Verdict> {
+    fn check_now(&self, _: &Request<'_>, _: &Run<'_>) -> Option<Verdict> {
         Some(Verdict::Accept(self.0.clone()))
     }
 }

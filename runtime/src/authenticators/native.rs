@@ -47,7 +47,7 @@ struct Native<A>(A);
 
 #[async_trait::async_trait]
 impl<A: Authenticator> Check for Native<A> {
-    async fn check(&self, request: &Request<'_>, _: &mut Run) -> Verdict {
+    async fn check(&self, request: &Request<'_>, _: &mut Run<'_>) -> Verdict {
         self.0.authenticate(request).await.into()
     }
 }

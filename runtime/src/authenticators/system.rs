@@ -4,6 +4,7 @@ use crate::{
     Actor, Request, Secret,
     chain::{Check, Entry, Role, Rules, Run, Verdict},
     credentials::Basic,
+    secret::same_bytes,
 };
 
 struct System {
@@ -11,9 +12,25 @@ struct System {
     secret: Secret,
 }
 
+impl System {
+    /// On the path of every token, so it compares without hashing; the time tells at most a length.
+    fn ends_in_secret(&self, value: &[u8]) -> bool {
+        let secret = self.secret.expose().as_bytes();
+        let (before, last) = value.split_at(value.len().saturating_sub(secret.len()));
+        matches!(before.last(), None | Some(b' ' | b':')) && same_bytes(last, secret)
+    }
+}
+
 impl Check for System {
-    fn check_now(&self, request: &Request<'_>, _: &Run) -> Option<Verdict> {
-        let Some(basic) = request.authorization().and_then(Basic::parse) else { return Some(Verdict::Skip) };
+    fn check_now(&self, request: &Request<'_>, _: &Run<'_>) -> Option<Verdict> {
+        let authorization = request.authorization().unwrap_or_default().trim_ascii();
+        let Some(basic) = Basic::parse(authorization) else {
+            return Some(if self.ends_in_secret(authorization) {
+                Verdict::invalid("the system secret, but not sent as `Basic id:secret`")
+            } else {
+                Verdict::Skip
+            });
+        };
         let id = self.actor.id().as_bytes();
         Some(match self.secret.matches(basic.password()) {
             true if basic.name() == id => Verdict::Accept(self.actor.clone()),

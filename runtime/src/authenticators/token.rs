@@ -5,47 +5,52 @@ use std::sync::Arc;
 use crate::{
     RefusalCode, Request,
     chain::{Check, Entry, Role, Rules, Run, Verdict},
-    credentials::{Basic, after_scheme},
+    credentials::Basic,
     token::Verifier,
 };
 
 struct Token(Arc<Verifier>);
 
-impl Token {
-    /// The token to check, or the verdict if there is none.
-    fn find<'a>(&self, request: &Request<'a>, run: &Run) -> Result<&'a [u8], Verdict> {
-        if let Some(authorization) = request.authorization() {
-            return after_scheme(authorization, "Bearer").ok_or_else(|| self.misplaced(authorization));
-        }
-        match request.session_cookie().filter(|_| !run.header_credential) {
-            None => Err(Verdict::Skip),
-            Some(_) if request.is_cross_site_write() => {
-                Err(Verdict::Reject(RefusalCode::Forbidden, "a cross-site write with the session cookie".into()))
-            }
-            Some(token) => Ok(token),
-        }
+/// The token to check, or the verdict if there is none.
+fn find<'a>(request: &Request<'a>, run: &Run<'_>) -> Result<&'a [u8], Verdict> {
+    if run.header_credential {
+        return request.bearer().ok_or(Verdict::Skip);
     }
-
-    /// A token of ours under another scheme, or none, is a common slip that must not reach a guest.
-    fn misplaced(&self, authorization: &[u8]) -> Verdict {
-        let last_word = authorization.trim_ascii().rsplit(|&byte| byte == b' ').next().unwrap_or_default();
-        if self.0.is_ours(last_word)
-            || Basic::parse(authorization).is_some_and(|basic| self.0.is_ours(basic.password()))
-        {
-            return Verdict::invalid("one of our tokens, but not sent as `Bearer`");
+    match request.session_cookie() {
+        None => Err(Verdict::Skip),
+        Some(_) if request.is_cross_site_write() => {
+            Err(Verdict::Reject(RefusalCode::Forbidden, "a cross-site write with the session cookie".into()))
         }
-        Verdict::Skip
+        Some(token) => Ok(token),
+    }
+}
+
+impl Token {
+    /// A token of ours in quotes, after `Bearer` twice or under another scheme is a common slip, and
+    /// must not reach a guest.
+    fn is_misplaced(&self, request: &Request<'_>) -> bool {
+        let Some(authorization) = request.authorization() else { return false };
+        let basic = Basic::parse(authorization);
+        let places = basic.iter().flat_map(|basic| [basic.name(), basic.password()]).chain([authorization]);
+        let words = places.flat_map(|text| text.split(|byte| !byte.is_ascii_alphanumeric() && !b"-_.".contains(byte)));
+        let tokens = words.filter(|word| word.starts_with(b"eyJ")).map(|word| word.strip_suffix(b".").unwrap_or(word));
+        tokens.filter(|token| Some(*token) != request.bearer()).take(4).any(|token| self.0.is_ours(token))
     }
 }
 
 #[async_trait::async_trait]
 impl Check for Token {
-    fn check_now(&self, request: &Request<'_>, run: &Run) -> Option<Verdict> {
-        self.find(request, run).map_or_else(Some, |token| self.0.check_now(token, run.explain))
+    fn check_now(&self, request: &Request<'_>, run: &Run<'_>) -> Option<Verdict> {
+        match find(request, run).map_or_else(Some, |token| self.0.check_now(token, run.explain))? {
+            Verdict::Skip | Verdict::Abstain(_) if self.is_misplaced(request) => {
+                Some(Verdict::invalid("one of our tokens, but not sent as `Bearer <token>`"))
+            }
+            verdict => Some(verdict),
+        }
     }
 
-    async fn check(&self, request: &Request<'_>, run: &mut Run) -> Verdict {
-        match self.find(request, run) {
+    async fn check(&self, request: &Request<'_>, run: &mut Run<'_>) -> Verdict {
+        match find(request, run) {
             Ok(token) => self.0.check(token, run.explain).await,
             Err(verdict) => verdict,
         }

@@ -1,32 +1,24 @@
 //! One entry of the chain: its check, and the rules that the chain holds it to.
 
-use std::collections::BTreeMap;
-
 use http::{HeaderName, HeaderValue, header};
 
-use super::{AttributeHeader, Failure, FailureKind, Usage, Verdict};
+use super::{Failure, FailureKind, Rules, Usage, Verdict};
 use crate::{
-    Actor, Request,
-    actor::{self, Reserved},
+    Request, actor,
     credentials::{ACTOR_COOKIE, SESSION_COOKIE, cookie_value},
     error::{Error, Result},
 };
-
-const MAX_ATTRIBUTES: usize = 64;
-const MAX_ATTRIBUTE_BYTES: usize = 16 << 10;
-/// With the identity headers, this keeps a forward-auth reply under nginx's 4 KiB buffer.
-const MAX_ATTRIBUTE_HEADER_BYTES: usize = 2048;
 
 /// What an entry does with a request.
 #[async_trait::async_trait]
 pub(crate) trait Check: Send + Sync + 'static {
     /// The verdict, if it needs no waiting. Spares the fast paths a boxed future.
-    fn check_now(&self, _request: &Request<'_>, _run: &Run) -> Option<Verdict> {
+    fn check_now(&self, _request: &Request<'_>, _run: &Run<'_>) -> Option<Verdict> {
         None
     }
 
     /// Called when [`Self::check_now`] had no verdict.
-    async fn check(&self, _request: &Request<'_>, _run: &mut Run) -> Verdict {
+    async fn check(&self, _request: &Request<'_>, _run: &mut Run<'_>) -> Verdict {
         Verdict::Skip
     }
 
@@ -35,14 +27,27 @@ pub(crate) trait Check: Send + Sync + 'static {
 }
 
 /// What the chain tells a check, and what it hears back besides the verdict.
-#[derive(Default)]
-pub(crate) struct Run {
+pub(crate) struct Run<'a> {
+    pub(crate) facts: &'a Facts,
     /// The request has a credential other than our cookie.
     pub(crate) header_credential: bool,
     /// A dry run: use no cache and leave no trace.
     pub(crate) explain: bool,
     pub(crate) cached: bool,
     pub(crate) usage: Option<Usage>,
+}
+
+impl<'a> Run<'a> {
+    pub(super) fn new(facts: &'a Facts) -> Self {
+        Self { facts, header_credential: false, explain: false, cached: false, usage: None }
+    }
+}
+
+/// What holds for the whole chain.
+pub(crate) struct Facts {
+    pub(crate) system_id: String,
+    /// The headers that entries name as their credentials.
+    pub(crate) credential_headers: Vec<HeaderName>,
 }
 
 /// Where an entry stands in the chain.
@@ -53,18 +58,6 @@ pub(crate) enum Role {
     Configured,
     Uploaded,
     Anonymous,
-}
-
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Rules {
-    /// The entry is skipped when it names headers and none is present.
-    pub(crate) headers: Vec<HeaderName>,
-    /// `None` allows any id that is not reserved.
-    pub(crate) actors: Option<Vec<String>>,
-    pub(crate) attribute_headers: BTreeMap<String, AttributeHeader>,
-    pub(crate) privileged: bool,
-    pub(crate) shadow: bool,
-    pub(crate) reject_on_failure: bool,
 }
 
 pub(crate) struct Entry {
@@ -93,57 +86,18 @@ impl Entry {
         self.rules.headers.is_empty() || self.rules.headers.iter().any(|name| carries(request, name))
     }
 
-    pub(super) fn ask_now(&self, request: &Request<'_>, run: &Run) -> Option<Verdict> {
+    pub(super) fn ask_now(&self, request: &Request<'_>, run: &Run<'_>) -> Option<Verdict> {
         if self.applies_to(request) { self.check.check_now(request, run) } else { Some(Verdict::Skip) }
     }
 
     /// Turns an actor that this entry may not yield into a failure.
     pub(super) fn vet(&self, verdict: Verdict, system_id: &str) -> Verdict {
         let fault = match &verdict {
-            Verdict::Accept(actor) if self.role > Role::Token => {
-                self.check_id(actor.id(), system_id).and_then(|()| self.check_attributes(actor)).err()
-            }
+            Verdict::Accept(actor) if self.role > Role::Token => self.rules.check_actor(actor, system_id).err(),
             _ => None,
         };
         fault.map_or(verdict, |fault| {
             Verdict::Failed(Failure::new(FailureKind::Actor, format!("returned a forbidden actor: {fault}")))
-        })
-    }
-
-    /// The id stays out of the message: a faulty entry may have put the credential there.
-    fn check_id(&self, id: &str, system_id: &str) -> Result<(), &'static str> {
-        actor::check_id(id)?;
-        let mut matching = self.rules.actors.iter().flatten().filter(|pattern| actor::matches(pattern, id));
-        match Reserved::of(id, system_id) {
-            Some(Reserved::System) => Err("only `system` and `token` yield the system id"),
-            // A bare `*` does not name a reserved id; `datahub` and `service_*` do.
-            Some(kind) if matching.any(|pattern| Reserved::of(pattern, system_id) == Some(kind)) => Ok(()),
-            Some(_) => Err("the id is reserved, and `actors` does not name it"),
-            None if self.rules.actors.is_none() || matching.next().is_some() => Ok(()),
-            None => Err("the id does not match `actors`"),
-        }
-    }
-
-    fn check_attributes(&self, actor: &Actor) -> Result<(), &'static str> {
-        let bytes: usize = actor.attributes().map(|(name, value)| name.len() + value.len()).sum();
-        if actor.attributes().count() > MAX_ATTRIBUTES || bytes > MAX_ATTRIBUTE_BYTES {
-            return Err("it has more than 64 attributes, or more than 16 KiB of them");
-        }
-        let header_bytes: usize =
-            self.attribute_headers(actor).map(|(name, value)| name.as_str().len() + value.len() + 4).sum();
-        if header_bytes > MAX_ATTRIBUTE_HEADER_BYTES {
-            return Err("its `attributeHeaders` would take more than 2 KiB");
-        }
-        Ok(())
-    }
-
-    pub(super) fn attribute_headers<'a>(
-        &'a self,
-        actor: &'a Actor,
-    ) -> impl Iterator<Item = (HeaderName, HeaderValue)> + 'a {
-        self.rules.attribute_headers.iter().filter_map(|(attribute, header)| {
-            let value = actor.attribute(attribute).filter(|value| !value.trim().is_empty())?;
-            Some((header.0.clone(), actor::header_value(value)))
         })
     }
 }

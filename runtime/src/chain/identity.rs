@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, LazyLock};
 
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderName, HeaderValue};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -52,7 +52,7 @@ impl Identity {
         Arc::ptr_eq(&self.entry, &UNCHECKED.entry)
     }
 
-    pub(crate) fn write_headers(&self, headers: &mut HeaderMap) {
+    pub(crate) fn headers(&self) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
         let (id, urn) = self.actor.id_and_urn_headers();
         let values = [
             id.clone(),
@@ -60,11 +60,7 @@ impl Identity {
             self.entry.name_header.clone(),
             urn.clone(),
         ];
-        for (name, value) in
-            IDENTITY_HEADERS.iter().cloned().zip(values).chain(self.entry.attribute_headers(&self.actor))
-        {
-            headers.insert(name, value);
-        }
+        IDENTITY_HEADERS.iter().cloned().zip(values).chain(self.entry.rules.attribute_headers(&self.actor))
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod entry;
 mod identity;
+mod rules;
 mod shadow;
 mod stats;
 mod verdict;
@@ -10,8 +11,9 @@ use std::{fmt::Write, sync::Arc, time::Instant};
 
 use http::{HeaderName, header};
 
-pub(crate) use entry::{Check, Entry, Role, Rules, Run, check_name, is_secret_header};
+pub(crate) use entry::{Check, Entry, Facts, Role, Run, check_name, is_secret_header};
 pub(crate) use identity::{AttributeHeader, Identity, same_name, starts_like};
+pub(crate) use rules::Rules;
 pub(crate) use stats::{Counter, LATENCY_BOUNDS_MICROS, Stats};
 pub(crate) use verdict::{Failure, FailureKind, Step, Usage, Verdict};
 
@@ -46,9 +48,7 @@ impl Denial {
 
 pub(crate) struct Chain {
     links: Vec<Link>,
-    system_id: String,
-    /// The headers that entries name as their credentials.
-    credential_headers: Vec<HeaderName>,
+    facts: Arc<Facts>,
     /// The headers that entries fill from attributes.
     attribute_headers: Vec<HeaderName>,
     shadows: Vec<Link>,
@@ -81,8 +81,10 @@ impl Chain {
         let links: Vec<_> = entries.into_iter().map(link).collect();
         let deciding = || links.iter().map(|link| &link.entry.rules).filter(|rules| !rules.shadow);
         Ok(Self {
-            system_id: system_id.to_owned(),
-            credential_headers: distinct(deciding().flat_map(|rules| &rules.headers)),
+            facts: Arc::new(Facts {
+                system_id: system_id.to_owned(),
+                credential_headers: distinct(deciding().flat_map(|rules| &rules.headers)),
+            }),
             attribute_headers: distinct(
                 deciding().flat_map(|rules| rules.attribute_headers.values().map(|header| &header.0)),
             ),
@@ -98,8 +100,11 @@ impl Chain {
     /// `Authorization`, and the headers that entries name. A signing scheme may also name headers
     /// that belong to the request itself; those are no secret, and stay.
     pub(crate) fn secret_headers(&self) -> impl Iterator<Item = &HeaderName> {
-        let named =
-            self.credential_headers.iter().filter(|name| entry::is_secret_header(name) && **name != header::COOKIE);
+        let named = self
+            .facts
+            .credential_headers
+            .iter()
+            .filter(|name| entry::is_secret_header(name) && **name != header::COOKIE);
         [&header::AUTHORIZATION].into_iter().chain(named)
     }
 
@@ -128,7 +133,7 @@ impl Chain {
             });
         }
         let header_credential =
-            authorizations == 1 || self.credential_headers.iter().any(|name| entry::carries(request, name));
+            authorizations == 1 || self.facts.credential_headers.iter().any(|name| entry::carries(request, name));
         let credential = header_credential || request.session_cookie().is_some();
         let explain = trace.is_some();
 
@@ -139,7 +144,7 @@ impl Chain {
             if entry.rules.shadow && !explain {
                 continue;
             }
-            let mut run = Run { header_credential, explain, ..Run::default() };
+            let mut run = Run { header_credential, explain, ..Run::new(&self.facts) };
             let verdict = match entry.role {
                 Role::Anonymous if credential || undecided.troubled => Verdict::Skip,
                 _ => match entry.ask_now(request, &run) {
@@ -150,7 +155,7 @@ impl Chain {
             if matches!(verdict, Verdict::Skip) && !explain {
                 continue;
             }
-            let verdict = entry.vet(verdict, &self.system_id);
+            let verdict = entry.vet(verdict, &self.facts.system_id);
             let now = Instant::now();
             let time = now - std::mem::replace(&mut started, now);
             match &mut trace {
@@ -171,7 +176,7 @@ impl Chain {
         let guests_may_see = decided.as_ref().is_none_or(|(role, _)| *role > Role::Token);
         let decision = decided.map_or_else(|| Err(undecided.deny(credential)), |(_, decision)| decision);
         if guests_may_see && !explain {
-            shadow::start(&self.shadows, request, decision.as_ref().ok(), &self.system_id);
+            shadow::start(&self.shadows, request, decision.as_ref().ok(), &self.facts);
         }
         decision
     }

@@ -47,7 +47,7 @@ pub(crate) struct Stats {
 
 impl Stats {
     /// Counts a call, and logs it if the entry broke.
-    pub(super) fn record(&self, entry: &str, verdict: &Verdict, time: Duration, run: &Run) {
+    pub(super) fn record(&self, entry: &str, verdict: &Verdict, time: Duration, run: &Run<'_>) {
         let outcome = match verdict {
             Verdict::Accept(_) | Verdict::AcceptUnconfirmed(_) => Counter::Accept,
             Verdict::Skip | Verdict::Abstain(_) => Counter::Abstain,

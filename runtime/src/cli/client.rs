@@ -4,7 +4,6 @@ use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Context, bail, ensure};
 use axum::body::Body;
-use base64::{Engine, prelude::BASE64_STANDARD};
 use clap::Args;
 use http::{HeaderValue, Method, header};
 use hyper_util::rt::TokioIo;
@@ -25,6 +24,7 @@ const TIMEOUT: Duration = Duration::from_secs(900);
 const MAX_REPLY: usize = 64 << 20;
 
 #[derive(Args)]
+#[command(next_help_heading = "Calling a server")]
 pub(super) struct Remote {
     /// The server's URL [default: the server of this machine's config and data directory]
     #[arg(long, global = true, env = "PORTCULLIS_SERVER", value_name = "URL")]
@@ -69,18 +69,15 @@ impl Remote {
     /// `purpose` says how much to load if no server is running.
     pub(super) async fn connect(&self, setup: &Setup, purpose: Purpose) -> anyhow::Result<Client> {
         let token = self.token.as_ref().map(|token| token.expose().trim()).filter(|token| !token.is_empty());
-        let mut authorization =
+        let authorization =
             token.map(|token| if token.contains(' ') { token.to_owned() } else { format!("Bearer {token}") });
         let target = match self.server.as_deref().filter(|server| !server.is_empty()) {
             Some(server) => {
                 let url = if server.contains("://") { server.to_owned() } else { format!("http://{server}") };
-                if authorization.is_none() {
-                    let is_local = url.parse().is_ok_and(|url| net::is_loopback(&url));
-                    ensure!(is_local, "a server on another machine needs --token, or PORTCULLIS_TOKEN");
-                    let config = setup.load()?;
-                    let pair = format!("{}:{}", config.system_id()?, setup.system_secret(&config)?.expose());
-                    authorization = Some(format!("Basic {}", BASE64_STANDARD.encode(pair)));
-                }
+                ensure!(
+                    authorization.is_some(),
+                    "--server needs --token, or PORTCULLIS_TOKEN; on the server's own machine, give neither"
+                );
                 network(&url)?
             }
             None if local::connect(&setup.data_dir()?).await.is_ok() => Target::Socket(setup.data_dir()?),
@@ -88,7 +85,10 @@ impl Remote {
                 network(&format!("http://{}", setup.load()?.file.listen.map_or(DEFAULT_ADDRESS, |listen| listen.0)))?
             }
             None => {
-                eprintln!("No server is running on {}; working on its store directly.", setup.data_dir()?.display());
+                eprintln!(
+                    "No server is running on {}; working on its store directly. If you meant a running one, give its --config and --data-dir.",
+                    setup.data_dir()?.display()
+                );
                 Target::InProcess(Box::new(Server::new(
                     setup.start(&setup.load()?, purpose).await?,
                     &Config::default(),
@@ -123,6 +123,10 @@ fn network(url: &str) -> anyhow::Result<Target> {
 }
 
 impl Client {
+    pub(super) fn has_server(&self) -> bool {
+        !matches!(self.target, Target::InProcess(_))
+    }
+
     pub(super) async fn get(&self, route: &str) -> anyhow::Result<Value> {
         self.send(Method::GET, route, "application/json", Vec::new()).await
     }

@@ -12,7 +12,7 @@ use clap::{Args, Subcommand};
 use serde_json::{Map, Value, json};
 
 use super::{
-    client::{Remote, escape},
+    client::{Client, Remote, escape},
     explain::{RequestArgs, describe},
     new,
     output::{field, say, table},
@@ -37,9 +37,6 @@ pub(super) enum Command {
         guest: GuestArgs,
         #[command(flatten)]
         request: RequestArgs,
-        /// Print the result as JSON
-        #[arg(long)]
-        json: bool,
     },
     /// Put a guest live. Settings that are not given stay as they were
     Upload {
@@ -48,8 +45,8 @@ pub(super) enum Command {
         /// Its name in the chain [default: the file's name]
         #[arg(long)]
         name: Option<String>,
-        /// A header that it sees; it is skipped when none is present
-        #[arg(long = "header", value_name = "NAME")]
+        /// The only headers that it sees; it is skipped when none is present
+        #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
         headers: Vec<String>,
         /// Lower runs earlier
         #[arg(long, allow_negative_numbers = true)]
@@ -57,11 +54,9 @@ pub(super) enum Command {
         /// Run it and count its answers, but never let it decide
         #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true")]
         shadow: Option<bool>,
-        #[command(flatten)]
-        remote: Remote,
     },
     /// List the uploaded guests, in the order of the chain
-    List(Remote),
+    List,
     /// Show a guest's versions and settings
     Show(Named),
     /// Go back to the version before the live one
@@ -80,8 +75,6 @@ pub(super) enum Command {
 pub(super) struct Named {
     /// The guest's name
     name: String,
-    #[command(flatten)]
-    remote: Remote,
 }
 
 #[derive(Args)]
@@ -128,11 +121,11 @@ impl GuestArgs {
     }
 }
 
-pub(super) async fn run(command: Command, setup: &Setup) -> anyhow::Result<ExitCode> {
+pub(super) async fn run(command: Command, remote: &Remote, setup: &Setup) -> anyhow::Result<ExitCode> {
     match command {
         Command::New(args) => new::run(&args)?,
-        Command::Try { guest, request, json } => return try_out(&guest, &request, json, setup).await,
-        Command::Upload { guest, name, headers, position, shadow, remote } => {
+        Command::Try { guest, request } => return try_out(&guest, &request, remote.json, setup).await,
+        Command::Upload { guest, name, headers, position, shadow } => {
             let mut patch = guest.patch()?;
             let flags = [
                 ("headers", json!(Some(headers).filter(|headers| !headers.is_empty()))),
@@ -144,9 +137,9 @@ pub(super) async fn run(command: Command, setup: &Setup) -> anyhow::Result<ExitC
             );
             let name =
                 name.unwrap_or_else(|| guest.file.file_stem().unwrap_or_default().to_string_lossy().into_owned());
-            upload(&guest, &name, patch, &remote, setup).await?;
+            upload(&guest, &name, patch, remote, setup).await?;
         }
-        Command::List(remote) => {
+        Command::List => {
             let listing = remote.connect(setup, Purpose::Serve).await?.get("guests").await?;
             let columns = [
                 ("NAME", "name"),
@@ -161,7 +154,7 @@ pub(super) async fn run(command: Command, setup: &Setup) -> anyhow::Result<ExitC
                 table(&listing["guests"], &columns, "No uploaded guests. Write one with `portcullis guest new`."),
             )?;
         }
-        Command::Show(Named { name, remote }) => {
+        Command::Show(Named { name }) => {
             let history = remote.connect(setup, Purpose::Serve).await?.get(&route(&name)).await?;
             let columns = [
                 ("VERSION", "version"),
@@ -174,12 +167,12 @@ pub(super) async fn run(command: Command, setup: &Setup) -> anyhow::Result<ExitC
             ];
             remote.print(&history, table(&history["versions"], &columns, ""))?;
         }
-        Command::Rollback { guest: Named { name, remote }, version } => {
+        Command::Rollback { guest: Named { name }, version } => {
             let client = remote.connect(setup, Purpose::Serve).await?;
             let live = client.post(&format!("{}/rollback", route(&name)), &json!({"version": version})).await?;
-            remote.print(&live, now_live(&live))?;
+            remote.print(&live, now_live(&live, &client))?;
         }
-        Command::Remove(Named { name, remote }) => {
+        Command::Remove(Named { name }) => {
             remote.print(&remote.connect(setup, Purpose::Serve).await?.delete(&route(&name)).await?, "Removed.")?
         }
     }
@@ -190,8 +183,10 @@ fn route(name: &str) -> String {
     format!("guests/{}", escape(name))
 }
 
-fn now_live(version: &Value) -> String {
-    format!("{} version {} is live.", field(version, "name"), field(version, "version"))
+fn now_live(version: &Value, client: &Client) -> String {
+    let when =
+        if client.has_server() { "is live" } else { "is stored, and goes live when a server starts on this store" };
+    format!("{} version {} {when}.", field(version, "name"), field(version, "version"))
 }
 
 async fn try_out(args: &GuestArgs, request: &RequestArgs, json: bool, setup: &Setup) -> anyhow::Result<ExitCode> {
@@ -245,7 +240,7 @@ async fn upload(
     client.get("guests").await?;
     let (route, kind) = (route(name), format!("multipart/form-data; boundary={boundary}"));
     let live = with_progress("Uploading and compiling", client.send(http::Method::PUT, &route, &kind, form)).await?;
-    remote.print(&live, now_live(&live))
+    remote.print(&live, now_live(&live, &client))
 }
 
 /// Counts the seconds on standard error, once `work` takes a noticeable time.

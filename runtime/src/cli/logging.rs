@@ -11,8 +11,8 @@ use crate::policy::AUDIT;
 #[derive(Args)]
 #[command(next_help_heading = "Logging")]
 pub(super) struct Logging {
-    /// Audit lines are written at any level [default: info for a server, otherwise warn]
-    #[arg(long, global = true, env = "PORTCULLIS_LOG_LEVEL", value_name = "error|warn|info")]
+    /// error, warn or info. Audit lines are written at any level [default: info for a server, otherwise warn]
+    #[arg(long, global = true, env = "PORTCULLIS_LOG_LEVEL", value_name = "LEVEL")]
     log_level: Option<Level>,
     /// [default: json for a server that is not on a terminal, otherwise text]
     #[arg(long, global = true, env = "PORTCULLIS_LOG_FORMAT")]

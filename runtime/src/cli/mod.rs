@@ -28,6 +28,8 @@ struct Cli {
     #[command(flatten)]
     setup: Setup,
     #[command(flatten)]
+    remote: Remote,
+    #[command(flatten)]
     logging: Logging,
 }
 
@@ -41,26 +43,13 @@ enum Command {
     #[command(subcommand)]
     Guest(guest::Command),
     /// Issue, list, revoke, inspect and import tokens
-    Token {
-        #[command(subcommand)]
-        command: token::Command,
-        #[command(flatten)]
-        remote: Remote,
-    },
+    #[command(subcommand)]
+    Token(token::Command),
     /// Create, list and delete service accounts
-    ServiceAccount {
-        #[command(subcommand)]
-        command: accounts::Command,
-        #[command(flatten)]
-        remote: Remote,
-    },
+    #[command(subcommand)]
+    ServiceAccount(accounts::Command),
     /// Show the chain's path for a request, entry by entry
-    Explain {
-        #[command(flatten)]
-        request: explain::RequestArgs,
-        #[command(flatten)]
-        remote: Remote,
-    },
+    Explain(explain::RequestArgs),
     /// Authenticate Kafka events on their way to a trusted topic
     Kafka,
     /// Work on the store itself
@@ -79,11 +68,11 @@ enum Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let Cli { command, setup, logging } = Cli::parse();
+    let Cli { command, setup, remote, logging } = Cli::parse();
     logging.start(matches!(command, Command::Serve(_) | Command::Kafka));
     let result = match command {
         Command::CompileGuest(args) => maintenance::compile_guest(&args),
-        command => on_runtime(run(command, &setup)),
+        command => on_runtime(run(command, &remote, &setup)),
     };
     result.unwrap_or_else(|error| {
         eprintln!("error: {}", output::printable_lines(&format!("{error:#}")));
@@ -103,14 +92,14 @@ fn on_runtime(work: impl Future<Output = anyhow::Result<ExitCode>>) -> anyhow::R
     result
 }
 
-async fn run(command: Command, setup: &Setup) -> anyhow::Result<ExitCode> {
+async fn run(command: Command, remote: &Remote, setup: &Setup) -> anyhow::Result<ExitCode> {
     match command {
-        Command::Guest(command) => return guest::run(command, setup).await,
-        Command::Token { command, remote } => return token::run(command, &remote, setup).await,
+        Command::Guest(command) => return guest::run(command, remote, setup).await,
+        Command::Token(command) => return token::run(command, remote, setup).await,
         Command::Serve(args) => serve::serve(&args, setup).await?,
         Command::Check(_) => serve::check(setup).await?,
-        Command::ServiceAccount { command, remote } => accounts::run(command, &remote, setup).await?,
-        Command::Explain { request, remote } => explain::run(&request, &remote, setup).await?,
+        Command::ServiceAccount(command) => accounts::run(command, remote, setup).await?,
+        Command::Explain(request) => explain::run(&request, remote, setup).await?,
         #[cfg(feature = "kafka")]
         Command::Kafka => serve::kafka(setup).await?,
         #[cfg(not(feature = "kafka"))]

@@ -40,7 +40,7 @@ impl Language {
         match self {
             // Cargo leaves a folder with a real Cargo.toml out of our package.
             Self::Rust => template!("rust": "src/lib.rs", "Cargo.toml.in", "build.sh"),
-            Self::Python => template!("python": "app.py", "build.sh"),
+            Self::Python => template!("python": "app.py", "prelude.py", "build.sh"),
             Self::Js => template!("js": "guest.js", "portcullis.d.ts", "package.json", "build.sh"),
             Self::Go => {
                 template!("go": "main.go", "go.mod", "portcullis/portcullis.go", "portcullis/abi.go", "build.sh")
@@ -88,6 +88,6 @@ pub(super) fn run(Args { dir, lang }: &Args) -> anyhow::Result<()> {
     say!("Created {dir}. Its code is in {source}, and building needs {}.\n", lang.needs());
     say!("  {dir}/build.sh");
     say!("  portcullis guest try {dir}/{name}.wasm --set key=s3cret --set user=ada -H 'x-api-key: s3cret'");
-    say!("  portcullis guest upload {dir}/{name}.wasm --set key=s3cret --set user=ada --header x-api-key");
+    say!("  portcullis guest upload {dir}/{name}.wasm --set key=s3cret --set user=ada --headers x-api-key");
     Ok(())
 }

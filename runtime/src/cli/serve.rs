@@ -49,7 +49,9 @@ fn chain_names(portcullis: &Portcullis) -> String {
 
 pub(super) async fn check(setup: &Setup) -> anyhow::Result<()> {
     let (portcullis, ..) = prepare(setup, &setup.load()?, Purpose::Try).await?;
-    say!("The config is valid. Its chain: {}", chain_names(&portcullis));
+    let checked =
+        if setup.has_file() { "The config is valid" } else { "No --config was given; the default config is valid" };
+    say!("{checked}. Its chain: {}", chain_names(&portcullis));
     Ok(())
 }
 

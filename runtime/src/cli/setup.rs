@@ -56,9 +56,8 @@ impl Setup {
         flags.iter().filter_map(|(name, path)| Some(format!(" --{name} {}", path.as_ref()?.display()))).collect()
     }
 
-    pub(super) fn system_secret(&self, config: &Config) -> anyhow::Result<crate::Secret> {
-        Ok(config
-            .system_secret(Some(self.data_dir()?.as_path()).filter(|dir| dir.exists()), self.allow_insecure_defaults)?)
+    pub(super) fn has_file(&self) -> bool {
+        self.config.is_some() || self.datahub_config.is_some()
     }
 
     pub(super) fn builder(&self, config: &Config, purpose: Purpose) -> anyhow::Result<Builder> {

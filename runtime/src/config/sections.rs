@@ -87,7 +87,7 @@ impl Default for Authentication {
         Self {
             enabled: true,
             system_client_id: "__datahub_system".into(),
-            system_client_secret: Secret::default(),
+            system_client_secret: "".into(),
             excluded_paths: List::default(),
             session_token_duration_ms: 86_400_000,
             token_service: TokenService::default(),
@@ -127,9 +127,9 @@ pub(crate) struct TokenService {
 impl Default for TokenService {
     fn default() -> Self {
         Self {
-            signing_key: Secret::default(),
+            signing_key: "".into(),
             previous_signing_keys: Vec::new(),
-            salt: Secret::default(),
+            salt: "".into(),
             issuer: "datahub-metadata-service".into(),
             signing_algorithm: None,
             accept_unknown_tokens: false,

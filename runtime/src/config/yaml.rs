@@ -56,9 +56,14 @@ impl<'a> Reader<'a> {
             Some(Ok((event, span))) => Ok((event, self.place(span.start.line()))),
             Some(Err(error)) => {
                 let line = error.marker().line();
-                let has_placeholder =
-                    self.text.lines().nth(line.saturating_sub(1)).is_some_and(|line| line.contains("${"));
-                let hint = if has_placeholder { " (inside { } or [ ], a placeholder needs quotes)" } else { "" };
+                // The parser often notices a line late.
+                let nearby =
+                    |text| self.text.lines().take(line).skip(line.saturating_sub(2)).any(|line| line.contains(text));
+                let hints = [
+                    ("\u{A0}", " (there is a no-break space here)"),
+                    ("${", " (inside { } or [ ], a placeholder needs quotes)"),
+                ];
+                let hint = hints.into_iter().find(|(sign, _)| nearby(*sign)).map_or("", |(_, hint)| hint);
                 Err(self.place(line).error(format_args!("not valid YAML: {}{hint}", error.info())))
             }
         }

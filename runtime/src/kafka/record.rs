@@ -95,14 +95,13 @@ pub(super) async fn judge<'a>(
         Ok(headers) => live.admit(&Request::new(&headers), None).await,
         Err(denial) => Err(denial),
     };
-    let mut stamp = HeaderMap::with_capacity(6);
-    match &decision {
-        Ok(identity) => identity.write_headers(&mut stamp),
+    let stamp: Vec<_> = match &decision {
+        Ok(identity) => identity.headers().collect(),
         Err(denial) if denial.refusal.code() == RefusalCode::Unavailable => {
             return Err(Error::unavailable(&denial.reason));
         }
-        Err(_) => {}
-    }
+        Err(_) => Vec::new(),
+    };
     let stamp = || stamp.iter().map(|(name, value)| (name.as_str(), value.to_str().unwrap_or_default()));
 
     // A guest that names no headers may have found its credential in any of them.

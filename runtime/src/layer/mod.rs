@@ -86,15 +86,22 @@ where
     }
 }
 
-/// Fails with 500 on a route that is not behind [`AuthLayer`].
+/// The [`Actor`] extractor was used on a route that is not behind [`AuthLayer`]. Answers 500.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("This route needs the Portcullis layer.")]
+#[non_exhaustive]
+pub struct MissingLayer;
+
+impl IntoResponse for MissingLayer {
+    fn into_response(self) -> Response {
+        (StatusCode::INTERNAL_SERVER_ERROR, self.to_string()).into_response()
+    }
+}
+
 impl<S: Sync> FromRequestParts<S> for Actor {
-    type Rejection = (StatusCode, &'static str);
+    type Rejection = MissingLayer;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Self::Rejection> {
-        parts
-            .extensions
-            .get()
-            .cloned()
-            .ok_or((StatusCode::INTERNAL_SERVER_ERROR, "This route needs the Portcullis layer."))
+        parts.extensions.get().cloned().ok_or(MissingLayer)
     }
 }

@@ -20,7 +20,9 @@ pub(crate) fn state_identity(headers: &mut HeaderMap, chain: &Chain, identity: &
             None => headers.remove(header::COOKIE),
         };
     }
-    identity.write_headers(headers);
+    for (name, value) in identity.headers() {
+        headers.insert(name, value);
+    }
 }
 
 /// Every cookie but the session, as one header value.

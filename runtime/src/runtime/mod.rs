@@ -3,6 +3,7 @@
 mod builder;
 mod entries;
 mod guest;
+mod stored;
 mod uploads;
 
 use std::sync::Arc;
@@ -11,13 +12,10 @@ use arc_swap::ArcSwap;
 use tokio::sync::Mutex;
 
 pub use self::{builder::Builder, guest::Guest};
-pub(crate) use self::{
-    builder::Purpose,
-    uploads::{Change, Uploaded},
-};
+pub(crate) use self::{builder::Purpose, stored::Uploaded, uploads::Change};
 use crate::{
     Actor, Refusal, RefusalCode, Request, Tokens,
-    chain::{Chain, Denial, Entry, Identity},
+    chain::{Chain, Denial, Entry, Identity, Link, Role},
     config::{Ceilings, Config},
     error::{Error, ErrorKind, Result},
     excluded::ExcludedPaths,
@@ -119,7 +117,7 @@ impl Portcullis {
 
     /// The token service, acting as the system.
     pub fn tokens(&self) -> Tokens {
-        Tokens::new(self.0.tokens.clone(), Caller::system(self.system_id()))
+        Tokens::new(self.0.tokens.clone(), Caller::system(self.system_id()), None)
     }
 
     /// False while a shared store has been out of reach for longer than `cluster.maxStaleness`.
@@ -158,7 +156,7 @@ impl Portcullis {
     pub(crate) async fn reload(&self, config: &Config) -> Result<()> {
         let configured = entries::configured(config, &self.0.sandbox).await?;
         self.swap(async |parts| {
-            let native = parts.entries.iter().filter(|entry| entry.role < crate::chain::Role::Configured).cloned();
+            let native = parts.entries.iter().filter(|entry| entry.role < Role::Configured).cloned();
             let mut next = Parts::new(config, native.chain(configured).collect())?;
             let stored = parts.uploads.iter().map(|upload| upload.stored.clone()).collect();
             next.uploads = self.load_uploads(&next, stored, &parts.uploads).await;
@@ -181,10 +179,16 @@ impl Portcullis {
     }
 
     /// The token service, with the privileges of `identity`.
-    pub(crate) fn tokens_for(&self, identity: &Identity) -> Tokens {
+    pub(crate) fn tokens_for(&self, identity: &Identity, request: &Request<'_>) -> Tokens {
+        let token =
+            request.bearer().or_else(|| request.session_cookie()).filter(|_| identity.entry.role == Role::Token);
         let caller =
             Caller::new(identity.actor.id(), identity.is_privileged(), self.system_id(), &self.live().parts.policies);
-        Tokens::new(self.0.tokens.clone(), caller)
+        Tokens::new(
+            self.0.tokens.clone(),
+            caller,
+            token.map(|token| String::from_utf8_lossy(token).into_owned().into()),
+        )
     }
 
     async fn swap<T>(&self, change: impl AsyncFnOnce(&mut Parts) -> Result<T>) -> Result<T> {
@@ -193,7 +197,7 @@ impl Portcullis {
         let mut parts = old.parts.clone();
         let value = change(&mut parts).await?;
         let new = Arc::new(parts.into_live(self.system_id(), Some(&old))?);
-        let same = |a: &crate::chain::Link, b: &crate::chain::Link| Arc::ptr_eq(&a.entry, &b.entry);
+        let same = |a: &Link, b: &Link| Arc::ptr_eq(&a.entry, &b.entry);
         let (before, after) = (old.chain.links(), new.chain.links());
         self.0.live.store(new.clone());
         if before.len() != after.len() || !before.iter().zip(after).all(|(a, b)| same(a, b)) {

@@ -1,19 +1,12 @@
-//! Uploaded guests: proved, stored, and then swapped in, here and on every other node.
-
-use std::{
-    sync::{Arc, Weak},
-    time::Duration,
-};
+//! Changes to uploaded guests: proved, stored, and then swapped in.
 
 use bytes::Bytes;
 use serde_json::{Map, Value};
-use tokio::sync::watch;
 
-use super::{Inner, Parts, Portcullis, no_guest};
+use super::{Parts, Portcullis, Uploaded, no_guest};
 use crate::{
-    actor::Reserved,
-    authenticators::wasm,
-    chain::{Entry, Role, check_name},
+    Tokens,
+    chain::check_name,
     clock::now_ms,
     config,
     error::{Error, ErrorKind, Result},
@@ -22,20 +15,7 @@ use crate::{
     store::{GuestVersion, KEPT_VERSIONS, Store},
 };
 
-const MAX_GUESTS: usize = 100;
 const MAX_SETTINGS: usize = 1 << 20;
-const RETRY: Duration = Duration::from_secs(5);
-
-/// The live version of an uploaded guest, on this node.
-#[derive(Clone)]
-pub(crate) struct Uploaded {
-    pub(crate) stored: GuestVersion,
-    pub(crate) position: i64,
-    /// Why it did not load. Its entry then answers "unavailable".
-    pub(crate) error: Option<Error>,
-    /// `None` if another entry has its name.
-    pub(super) entry: Option<Arc<Entry>>,
-}
 
 /// What a new version changes. Whatever is left out stays as in the live version.
 #[derive(Default)]
@@ -47,7 +27,7 @@ pub(crate) struct Change {
 }
 
 impl Portcullis {
-    fn store(&self) -> Result<&Store> {
+    pub(super) fn store(&self) -> Result<&Store> {
         self.0.tokens.store()
     }
 
@@ -59,10 +39,18 @@ impl Portcullis {
             .ok_or_else(|| no_guest(name))
     }
 
-    pub(crate) async fn upload(&self, by: &str, name: &str, change: Change) -> Result<GuestVersion> {
+    pub(crate) async fn upload(&self, by: &Tokens, name: &str, change: Change) -> Result<GuestVersion> {
         check_name(name)?;
         let store = self.store()?;
         let current = store.guest_versions(name).await?.into_iter().find(|version| version.live);
+        let (keeps_settings, keeps_component) = (change.settings.is_none(), change.component.is_none());
+        let kept = |live: Option<&GuestVersion>| {
+            live.map(|live| {
+                (keeps_settings.then(|| live.settings.clone()), keeps_component.then(|| live.digest.clone()))
+            })
+            .unwrap_or_default()
+        };
+        let built_on = kept(current.as_ref());
         let mut settings = match (change.settings, &current) {
             (None, Some(current)) => serde_json::from_str(&current.settings).map_err(Error::unavailable)?,
             (settings, _) => settings.unwrap_or_default(),
@@ -82,7 +70,7 @@ impl Portcullis {
             digest: sandbox::digest(component.clone()).await?,
             size: component.len() as i64,
             settings,
-            created_by: by.to_owned(),
+            created_by: by.caller().id.clone(),
             created_at: now_ms(),
             live: true,
         };
@@ -90,22 +78,26 @@ impl Portcullis {
         let stored = self.swap(async |parts| {
             // Again, since a reload may have come in while it compiled.
             self.admit_upload(parts, &upload.stored)?;
-            upload.stored.version = store.guest_versions(name).await?.first().map_or(1, |newest| newest.version + 1);
-            if !store.add_guest_version(&upload.stored, component.into()).await? {
+            by.confirm_caller().await?;
+            let versions = store.guest_versions(name).await?;
+            upload.stored.version = versions.first().map_or(1, |newest| newest.version + 1);
+            // Or it could bring back a key that was removed while it compiled.
+            let overtaken = kept(versions.iter().find(|version| version.live)) != built_on;
+            if overtaken || !store.add_guest_version(&upload.stored, component.into()).await? {
                 return Err(Error::new(
                     ErrorKind::Conflict,
-                    "another node stored a version of this guest just now; try again",
+                    "the guest was changed while this upload was under way; try again",
                 ));
             }
             Ok(put(parts, upload))
         });
         let stored = stored.await?;
-        tracing::info!(target: AUDIT, by, guest = name, version = stored.version, digest = stored.digest, "guest uploaded");
+        tracing::info!(target: AUDIT, by = by.caller().id, guest = name, version = stored.version, digest = stored.digest, "guest uploaded");
         Ok(stored)
     }
 
     /// Goes back to `version`, or to the one before the live one.
-    pub(crate) async fn roll_back(&self, by: &str, name: &str, version: Option<i64>) -> Result<GuestVersion> {
+    pub(crate) async fn roll_back(&self, by: &Tokens, name: &str, version: Option<i64>) -> Result<GuestVersion> {
         let mut versions = self.guest_versions(name).await?.into_iter();
         let gone =
             || Error::not_found(format_args!("version: there is no such version; the last {KEPT_VERSIONS} are kept"));
@@ -119,6 +111,7 @@ impl Portcullis {
         let upload = self.load_upload(&self.live().parts, GuestVersion { live: true, ..target }, None).await?;
         let stored = self.swap(async |parts| {
             self.admit_upload(parts, &upload.stored)?;
+            by.confirm_caller().await?;
             if self.store()?.make_guest_live(name, upload.stored.version).await? {
                 Ok(put(parts, upload))
             } else {
@@ -126,135 +119,20 @@ impl Portcullis {
             }
         });
         let stored = stored.await?;
-        tracing::info!(target: AUDIT, by, guest = name, version = stored.version, "guest rolled back");
+        tracing::info!(target: AUDIT, by = by.caller().id, guest = name, version = stored.version, "guest rolled back");
         Ok(stored)
     }
 
-    pub(crate) async fn remove_upload(&self, by: &str, name: &str) -> Result<()> {
+    pub(crate) async fn remove_upload(&self, by: &Tokens, name: &str) -> Result<()> {
         check_name(name).map_err(|_| no_guest(name))?;
         self.swap(async |parts| {
             parts.uploads.retain(|upload| upload.stored.name != name);
             if self.store()?.remove_guest(name).await? { Ok(()) } else { Err(no_guest(name)) }
         })
         .await?;
-        tracing::info!(target: AUDIT, by, guest = name, "guest removed");
+        tracing::info!(target: AUDIT, by = by.caller().id, guest = name, "guest removed");
         Ok(())
     }
-
-    /// Loads the stored guests, and keeps following them.
-    pub(super) async fn follow_uploads(&self) -> Result<()> {
-        let changes = self.0.tokens.guest_changes();
-        self.sync_uploads().await?;
-        tokio::spawn(follow(Arc::downgrade(&self.0), changes));
-        Ok(())
-    }
-
-    async fn sync_uploads(&self) -> Result<()> {
-        self.swap(async |parts| {
-            parts.uploads = self.load_uploads(parts, self.store()?.live_guests().await?, &parts.uploads).await;
-            Ok(())
-        })
-        .await
-    }
-
-    /// Keeps what is `loaded` already. One that fails must not stop the server, or nobody could remove it.
-    pub(super) async fn load_uploads(
-        &self,
-        parts: &Parts,
-        stored: Vec<GuestVersion>,
-        loaded: &[Uploaded],
-    ) -> Vec<Uploaded> {
-        let mut uploads = Vec::new();
-        for stored in stored {
-            let same = |old: &&Uploaded| {
-                (&old.stored.name, &old.stored.digest, &old.stored.settings)
-                    == (&stored.name, &stored.digest, &stored.settings)
-            };
-            let old = loaded.iter().find(same);
-            let upload = match old.filter(|old| old.error.is_none()) {
-                Some(old) => {
-                    self.admit_upload(parts, &stored).map(|_| Uploaded { stored: stored.clone(), ..old.clone() })
-                }
-                None => self.load_upload(parts, stored.clone(), None).await,
-            };
-            uploads.push(upload.unwrap_or_else(|error| {
-                if old.is_none_or(|old| old.error.is_none()) {
-                    tracing::error!(
-                        guest = stored.name,
-                        cause = error.to_string(),
-                        "a stored guest does not load, and authenticates nobody"
-                    );
-                }
-                let settings = settings_of(&stored).unwrap_or_default();
-                let entry = (error.kind() != ErrorKind::Conflict)
-                    .then(|| Arc::new(wasm::broken_entry(&stored.name, &settings)));
-                Uploaded { stored, position: settings.position.unwrap_or(0), error: Some(error), entry }
-            }));
-        }
-        uploads
-    }
-
-    async fn load_upload(&self, parts: &Parts, stored: GuestVersion, component: Option<Bytes>) -> Result<Uploaded> {
-        let settings = self.admit_upload(parts, &stored)?;
-        let source = async {
-            match component {
-                Some(component) => Ok(component),
-                None => self.store()?.component(&stored.digest).await.map(Bytes::from),
-            }
-        };
-        let compiled = self.0.sandbox.compile(&stored.digest, source).await?;
-        let entry = wasm::entry(&self.0.sandbox, &stored.name, Role::Uploaded, &settings, compiled).await?;
-        Ok(Uploaded { stored, position: settings.position.unwrap_or(0), error: None, entry: Some(Arc::new(entry)) })
-    }
-
-    /// Checks an upload against the rest of the chain and the config's ceilings.
-    fn admit_upload(&self, parts: &Parts, stored: &GuestVersion) -> Result<wasm::Settings> {
-        let others: Vec<_> =
-            parts.uploads.iter().map(|upload| &upload.stored.name).filter(|name| **name != stored.name).collect();
-        if parts
-            .entries
-            .iter()
-            .map(|entry| &entry.name)
-            .chain(others.iter().copied())
-            .any(|name| name.eq_ignore_ascii_case(&stored.name))
-        {
-            return Err(Error::new(
-                ErrorKind::Conflict,
-                format_args!("name: another entry is named `{}`", stored.name),
-            ));
-        }
-        if others.len() >= MAX_GUESTS && others.len() == parts.uploads.len() {
-            return Err(Error::invalid(format_args!("there are {MAX_GUESTS} uploaded guests already; remove one")));
-        }
-        let (settings, ceilings) = (settings_of(stored)?, &parts.ceilings);
-        settings.limits.check_within(&ceilings.limits(), "the ceiling in `sandbox.uploads.limits`")?;
-        let names_reserved = settings
-            .actors
-            .iter()
-            .flat_map(|actors| actors.iter())
-            .any(|id| Reserved::of(id, self.system_id()).is_some());
-        let fault = if settings.component.is_some() {
-            "component: an upload names no file; send the component itself".to_owned()
-        } else if settings.name.as_ref().is_some_and(|name| *name != stored.name) {
-            "name: differs from the name in the URL".to_owned()
-        } else if settings.privileged && !ceilings.privileged {
-            "privileged: needs `sandbox.uploads.privileged` in the config file".to_owned()
-        } else if names_reserved && !ceilings.reserved_actors {
-            "actors: naming a reserved id needs `sandbox.uploads.reservedActors` in the config file".to_owned()
-        } else if let Some(origin) = settings.allow_hosts.iter().find(|origin| !ceilings.allow_hosts.contains(origin)) {
-            format!("allowHosts: {origin} is not in `sandbox.uploads.allowHosts` in the config file")
-        } else if settings.headers.is_empty() && parts.entries.iter().any(|entry| entry.role == Role::Anonymous) {
-            "headers: in a chain that has `anonymous`, every guest must name its headers".to_owned()
-        } else {
-            return Ok(settings);
-        };
-        Err(Error::invalid(fault))
-    }
-}
-
-fn settings_of(stored: &GuestVersion) -> Result<wasm::Settings> {
-    config::guest_settings(&serde_json::from_str(&stored.settings).map_err(Error::invalid)?)
-        .map_err(|error| error.at("settings"))
 }
 
 fn put(parts: &mut Parts, upload: Uploaded) -> GuestVersion {
@@ -262,18 +140,4 @@ fn put(parts: &mut Parts, upload: Uploaded) -> GuestVersion {
     parts.uploads.retain(|old| old.stored.name != stored.name);
     parts.uploads.push(upload);
     stored
-}
-
-async fn follow(inner: Weak<Inner>, mut changes: watch::Receiver<i64>) {
-    let mut behind = false;
-    loop {
-        let changed = tokio::time::timeout(RETRY, changes.changed()).await.is_ok();
-        let Some(portcullis) = inner.upgrade().map(Portcullis) else { return };
-        // A guest that was merely out of reach gets another try; a faulty one waits for a change.
-        let passing =
-            |upload: &Uploaded| upload.error.as_ref().is_some_and(|error| error.kind() == ErrorKind::Unavailable);
-        if changed || behind || portcullis.live().parts.uploads.iter().any(passing) {
-            behind = portcullis.sync_uploads().await.is_err();
-        }
-    }
 }

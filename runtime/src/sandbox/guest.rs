@@ -34,6 +34,12 @@ impl Call {
     }
 }
 
+#[derive(Clone, Copy)]
+pub(crate) struct Mode {
+    pub(crate) reuse: bool,
+    pub(crate) shadow: bool,
+}
+
 pub(crate) struct Prepared {
     pub(super) sandbox: Arc<Sandbox>,
     pub(super) linked: InstancePre<Host>,
@@ -43,6 +49,7 @@ pub(crate) struct Prepared {
     /// The pool slots that one instance takes.
     slots: u32,
     imports_request: bool,
+    shadow: bool,
     running: Semaphore,
     waiting: Semaphore,
     /// Only under `isolation: reuse`.
@@ -55,7 +62,7 @@ impl Prepared {
         sandbox: &Arc<Sandbox>,
         Compiled(component): Compiled,
         grants: Grants,
-        reuse: bool,
+        mode: Mode,
     ) -> Result<Arc<Self>> {
         grants.limits.check()?;
         let authenticate = component.get_export_index(None, "authenticate");
@@ -77,9 +84,10 @@ impl Prepared {
             grants: Arc::new(grants),
             slots: needs.num_memories.max(needs.num_tables.div_ceil(TABLES_PER_SLOT)).max(1),
             imports_request,
+            shadow: mode.shadow,
             running: Semaphore::new(concurrency),
             waiting: Semaphore::new(concurrency * QUEUE_PER_CALL),
-            idle: reuse.then(Mutex::default),
+            idle: mode.reuse.then(Mutex::default),
         });
         let trial = guest.clone();
         let proved =
@@ -129,12 +137,24 @@ impl Prepared {
         call
     }
 
+    /// The last quarter of the pool is for guests with few calls under way, and the last half is closed
+    /// to shadows, so that stuck guests cannot starve the others.
     fn fresh(&self) -> Option<Instance> {
+        let (size, calls) =
+            (self.sandbox.pool_size, self.grants.limits.concurrency as usize - self.running.available_permits());
+        let reserved = match calls {
+            1.. if self.shadow => size / 2,
+            _ if calls <= (size / 64).max(1) => 0,
+            _ => size / 4,
+        };
+        if self.sandbox.slots.available_permits() < reserved + self.slots as usize {
+            return None;
+        }
         Some(Instance::new(self, self.sandbox.slots.clone().try_acquire_many_owned(self.slots).ok()?))
     }
 }
 
-const POOL_FULL: &str = "every instance of the pool is in use; raise `sandbox.poolSize`";
+const POOL_FULL: &str = "its share of the instance pool is in use; raise `sandbox.poolSize`";
 const CRASHED: &str = "the host could not finish the call";
 
 pub(super) fn wrong_world(why: impl std::fmt::Display) -> Error {

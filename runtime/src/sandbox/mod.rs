@@ -17,7 +17,7 @@ use tokio::sync::Semaphore;
 use wasmtime::{Engine, component::Linker};
 
 pub(crate) use compile::{ChildCompiler, Compiled, compile_as_child};
-pub(crate) use guest::{Call, Prepared};
+pub(crate) use guest::{Call, Mode, Prepared};
 pub(crate) use host::{Grants, Input};
 pub(crate) use limits::Limits;
 pub(crate) use wrap::WIT;
@@ -39,6 +39,7 @@ pub(crate) struct Sandbox {
     engine: Engine,
     layout: engine::Layout,
     linker: Linker<host::Host>,
+    pool_size: usize,
     slots: Arc<Semaphore>,
     ticker: ticker::Ticker,
     cache: Option<cache::Cache>,
@@ -53,6 +54,7 @@ impl Sandbox {
         let (engine, layout) = engine::for_running(settings.pool_size).map_err(failed)?;
         Ok(Arc::new(Self {
             linker: host::linker(&engine).map_err(failed)?,
+            pool_size: settings.pool_size as usize,
             slots: Arc::new(Semaphore::new(settings.pool_size as usize)),
             ticker: ticker::Ticker::start(&engine).map_err(|error| failed(error.into()))?,
             cache: settings.cache_dir.map(|dir| cache::Cache::new(dir, &engine)),

@@ -74,7 +74,7 @@ impl Server {
     async fn handle(&self, request: http::Request<Drained>, peer: &Arc<Peer>) -> Response {
         let portcullis = &self.app.portcullis;
         if request.uri().path() == "/_auth/check" {
-            return check::forward_auth(portcullis, &request.into_parts().0, self.trust_forwarded_headers).await;
+            return check::forward_auth(portcullis, request.into_parts().0, self.trust_forwarded_headers).await;
         }
         // Boxed, so that every check does not carry the state of these futures.
         Box::pin(self.handle_other(request, peer)).await
@@ -84,7 +84,7 @@ impl Server {
         let portcullis = &self.app.portcullis;
         let path = request.uri().path();
         if below(path, check::ENVOY_PREFIX).is_some() {
-            return check::envoy(portcullis, &request.into_parts().0).await;
+            return check::envoy(portcullis, request.into_parts().0).await;
         }
         if below(path, "/_auth").is_some() || path == api::SESSION_ROUTE {
             return self.route(request.map(Body::new), peer).await;

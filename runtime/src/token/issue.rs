@@ -115,6 +115,8 @@ impl Tokens {
 
     async fn stateless(&self, actor_id: &str, kind: TokenKind, lifetime: Option<Duration>) -> Result<Secret> {
         let claims = Claims::new(actor_id, kind, false, self.time_of_issue(actor_id).await?, lifetime);
+        // After the time is fixed: a cut-off that this misses covers that time.
+        self.confirm_caller().await?;
         Ok(self.audited(self.sign(&claims), &claims))
     }
 
@@ -136,6 +138,10 @@ impl Tokens {
         };
         if !store.add_token(&info).await? {
             return Err(no_account(&info.actor_id));
+        }
+        // Again, now that every revocation before this record is visible.
+        if let Err(error) = self.confirm_caller().await {
+            return store.revoke_token(&info, now).await.and(Err(error));
         }
         verifier.index.apply(TokenState { id: info.hash, expires_at: info.expires_at, revoked: false });
         Ok(IssuedToken { token: self.audited(token, &claims), info })

@@ -24,6 +24,7 @@ pub(crate) use service::{Service, Settings};
 pub(crate) use verifier::Verifier;
 
 use crate::{
+    Secret,
     error::{Error, Result},
     policy::Caller,
 };
@@ -40,11 +41,21 @@ pub(crate) const MAX_PAGE: u32 = 1000;
 pub struct Tokens {
     service: Arc<Service>,
     caller: Caller,
+    /// The token that the caller came with, if it was one of ours.
+    proof: Option<Secret>,
 }
 
 impl Tokens {
-    pub(crate) fn new(service: Arc<Service>, caller: Caller) -> Self {
-        Self { service, caller }
+    pub(crate) fn new(service: Arc<Service>, caller: Caller, proof: Option<Secret>) -> Self {
+        Self { service, caller, proof }
+    }
+
+    /// A client can drag a request out, and must not act after its token has been revoked.
+    pub(crate) async fn confirm_caller(&self) -> Result<()> {
+        let Some(proof) = &self.proof else { return Ok(()) };
+        self.service.catch_up().await?;
+        let verdict = self.service.verifier.check(proof.expose().as_bytes(), true).await;
+        self.caller.allow_if(verdict.actor().is_some(), "finish this call", "a token that is still good")
     }
 
     pub(crate) fn caller(&self) -> &Caller {
@@ -58,6 +69,7 @@ impl Tokens {
         T: Send + 'static,
         F: Future<Output = Result<T>> + Send + 'static,
     {
+        self.confirm_caller().await?;
         tokio::spawn(change(self.clone())).await.map_err(Error::unavailable)?
     }
 }
@@ -69,6 +81,10 @@ impl std::fmt::Debug for Tokens {
 }
 
 fn check_actor_id(field: &str, id: &str) -> Result<()> {
+    // Taken for an id, it would name nobody, and revoking it would seem to work.
+    if id.starts_with(crate::actor::URN_PREFIX) {
+        return Err(Error::invalid("give the bare id, without `urn:li:corpuser:`").at(field));
+    }
     crate::actor::check_id(id).map_err(|rule| Error::invalid(rule).at(field))
 }
 

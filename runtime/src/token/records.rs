@@ -103,6 +103,7 @@ pub(super) fn next_second() -> i64 {
 impl Tokens {
     /// Lists up to `count` (at most 1,000) unrevoked tokens of one actor or of all, after skipping `start`.
     pub async fn list(&self, actor_id: Option<&str>, start: u32, count: u32) -> Result<Page<TokenInfo>> {
+        actor_id.map(|id| check_actor_id("actorId", id)).transpose()?;
         let filter =
             TokenFilter { actors: actor_id.into_iter().map(str::to_owned).collect(), ..TokenFilter::default() };
         self.search(filter, start, count).await
@@ -160,9 +161,15 @@ impl Tokens {
         check_actor_id("actorId", actor_id)?;
         let actor_id = actor_id.to_owned();
         self.to_the_end(async move |tokens| {
-            let not_before = next_second();
-            tokens.service.store()?.revoke_actor(&actor_id, not_before).await?;
-            tokens.service.verifier.index.cut_off(&actor_id, not_before);
+            // A write that ran into the next second has missed the tokens issued in it.
+            for _ in 0..3 {
+                let not_before = next_second();
+                tokens.service.store()?.revoke_actor(&actor_id, not_before).await?;
+                tokens.service.verifier.index.cut_off(&actor_id, not_before);
+                if now_ms() < not_before {
+                    break;
+                }
+            }
             tracing::info!(target: AUDIT, by = tokens.caller.id, actor = actor_id, "all tokens revoked");
             Ok(())
         })

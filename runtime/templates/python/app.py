@@ -1,7 +1,6 @@
 """Import everything at the top: a module that is first imported during a call is not there."""
 
 import hmac
-import warnings  # noqa: F401 (hmac and others import it late)
 
 import wit_world
 from wit_world.imports import config, verdict

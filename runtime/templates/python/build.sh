@@ -7,4 +7,4 @@ if ! command -v componentize-py >/dev/null; then
     python3 -m venv .venv
     .venv/bin/pip install --quiet --disable-pip-version-check componentize-py==0.25.1
 fi
-componentize-py --wit-path wit --world authenticator componentize app --output "$(basename "$PWD").wasm"
+componentize-py --wit-path wit --world authenticator componentize prelude --output "$(basename "$PWD").wasm"

@@ -137,7 +137,7 @@ impl Directory {
 
 #[async_trait::async_trait]
 impl Check for Directory {
-    async fn check(&self, request: &Request<'_>, _: &mut Run) -> Verdict {
+    async fn check(&self, request: &Request<'_>, _: &mut Run<'_>) -> Verdict {
         let Some(basic) = request.authorization().and_then(Basic::parse) else { return Verdict::Skip };
         match (str::from_utf8(basic.name()), str::from_utf8(basic.password())) {
             (Ok(name), Ok(password)) => self.verify(name, password).await,

@@ -19,7 +19,6 @@ use crate::{
     Actor, RefusalCode, Request,
     chain::{AttributeHeader, Check, Entry, Role, Rules, Run, Verdict, check_name},
     clock::now_ms,
-    credentials::after_scheme,
     error::{Error, Result},
     net::{Fetcher, SafeUrl},
     units::{FilePath, List, Span},
@@ -170,8 +169,8 @@ fn json<T: serde::de::DeserializeOwned>(part: &str) -> Option<T> {
 
 #[async_trait::async_trait]
 impl Check for Oidc {
-    async fn check(&self, request: &Request<'_>, _: &mut Run) -> Verdict {
-        let Some(token) = request.authorization().and_then(|header| after_scheme(header, "Bearer")) else {
+    async fn check(&self, request: &Request<'_>, _: &mut Run<'_>) -> Verdict {
+        let Some(token) = request.bearer() else {
             return Verdict::Skip;
         };
         let parts = str::from_utf8(token).ok().and_then(|token| {

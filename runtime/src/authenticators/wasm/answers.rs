@@ -13,6 +13,8 @@ const MAX_ANSWERS: usize = 10_000;
 /// A larger actor is asked for again, which bounds the cache at about 50 MB.
 const MAX_ACTOR_BYTES: usize = 4096;
 
+const ATTRIBUTE_OVERHEAD: usize = 100;
+
 type Key = [u8; 32];
 
 pub(super) struct Answers {
@@ -75,7 +77,8 @@ impl About<'_> {
 
     pub(super) fn remember(self, call: &Call) {
         let size = call.verdict.actor().map_or(0, |actor| {
-            actor.attributes().map(|(name, value)| name.len() + value.len()).sum::<usize>() + actor.id().len()
+            actor.attributes().map(|(name, value)| name.len() + value.len() + ATTRIBUTE_OVERHEAD).sum::<usize>()
+                + actor.id().len()
         });
         if call.trapped
             || matches!(call.verdict, Verdict::Failed(_) | Verdict::Unavailable(_))

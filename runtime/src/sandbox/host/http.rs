@@ -7,6 +7,10 @@ use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
 use wasmtime_wasi_http::{
     Error as HttpError, RequestOptions, WasiBody, WasiHttpCtx, WasiHttpCtxView, WasiHttpHooks, WasiHttpView,
+    p2::{
+        bindings::http::types::{Method, Scheme},
+        types::HostOutgoingRequest,
+    },
 };
 
 use super::{Grants, Host};
@@ -17,6 +21,7 @@ use crate::{
 
 const MAX_REQUESTS: u32 = 8;
 const MAX_BODY: usize = 1 << 20;
+const MAX_LINE: usize = 16 << 10;
 const MAX_HEADERS: usize = 32 << 10;
 
 type Done = Box<dyn Future<Output = Result<(), HttpError>> + Send>;
@@ -47,12 +52,26 @@ impl Outbound {
 
 impl WasiHttpView for Host {
     fn http(&mut self) -> WasiHttpCtxView<'_> {
+        self.table.iter_mut().filter_map(|resource| resource.downcast_mut()).for_each(spoil_if_oversized);
         let outbound = self.http.get_or_insert_with(|| {
             let mut context = WasiHttpCtx::new();
             context.set_field_size_limit(MAX_HEADERS);
             Box::new(Outbound { context, guard: Guard { grants: self.grants.clone(), requests: 0 } })
         });
         WasiHttpCtxView { ctx: &mut outbound.context, hooks: &mut outbound.guard, table: &mut self.table }
+    }
+}
+
+/// The library keeps whatever a guest puts in a request's line, in our memory and not the guest's.
+/// This runs before each of its calls, and leaves a request that cannot be sent.
+fn spoil_if_oversized(request: &mut HostOutgoingRequest) {
+    let method = if let Method::Other(method) = &request.method { method.len() } else { 0 };
+    let scheme = if let Some(Scheme::Other(scheme)) = &request.scheme { scheme.len() } else { 0 };
+    if method + scheme + request.authority.iter().chain(&request.path_with_query).map(String::len).sum::<usize>()
+        > MAX_LINE
+    {
+        (request.method, request.scheme, request.authority, request.path_with_query) =
+            (Method::Other(String::new()), None, None, None);
     }
 }
 
@@ -97,7 +116,7 @@ impl WasiHttpHooks for Guard {
     }
 
     fn p2_outgoing_body_chunk_size(&mut self) -> usize {
-        64 << 10
+        16 << 10
     }
 }
 

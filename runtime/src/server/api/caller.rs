@@ -31,23 +31,24 @@ impl FromRequestParts<Arc<App>> for Authenticated {
         if local && !parts.headers.contains_key(header::AUTHORIZATION) {
             return Ok(Self { tokens: app.portcullis.tokens(), role: Role::System });
         }
-        let identity = app.portcullis.live().chain.decide(&Request::from(&*parts)).await?;
+        let request = Request::from(&*parts);
+        let identity = app.portcullis.live().chain.decide(&request).await?;
         if identity.entry.role == Role::Anonymous {
             return Err(Denial::new(RefusalCode::NoCredentials, "the API takes no anonymous calls").into());
         }
-        Ok(Self { tokens: app.portcullis.tokens_for(&identity), role: identity.entry.role })
+        Ok(Self { tokens: app.portcullis.tokens_for(&identity, &request), role: identity.entry.role })
     }
 }
 
-/// The id of a holder of `MANAGE_AUTHENTICATORS`; checked before any body is read.
-pub(super) struct Manager(pub(super) String);
+/// A holder of `MANAGE_AUTHENTICATORS`; checked before any body is read.
+pub(super) struct Manager(pub(super) Tokens);
 
 impl FromRequestParts<Arc<App>> for Manager {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Reply<Self> {
-        let caller = Authenticated::from_request_parts(parts, app).await?.tokens.caller().clone();
-        caller.require(Privilege::ManageAuthenticators, "see or change the chain")?;
-        Ok(Self(caller.id))
+        let Authenticated { tokens, .. } = Authenticated::from_request_parts(parts, app).await?;
+        tokens.caller().require(Privilege::ManageAuthenticators, "see or change the chain")?;
+        Ok(Self(tokens))
     }
 }
