@@ -125,7 +125,7 @@ def large_bodies(stage):
 
 
 def long_chain(stage):
-    others = [api_key_entry(name=f"other{number}", configs={"header": "x-other"}) for number in range(49)]
+    others = [api_key_entry(name=f"other{number}", configs={"0" * 64: "nobody"}) for number in range(49)]
     named = [entry | {"headers": ["x-other"]} for entry in others]
     rivals = [("one guest", []), ("50 guests, 49 skipped by `headers`", named), ("50 guests, all run", others)]
     urls = [(name, stage.portcullis(chain(*first, api_key_entry())).url) for name, first in rivals]

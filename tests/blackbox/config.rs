@@ -1,7 +1,5 @@
 //! The config file, as people write and save it.
 
-use serde_json::json;
-
 use crate::{
     guests,
     server::{Deployment, Server, repository},
@@ -21,11 +19,11 @@ fn the_quick_starts_config_works() {
 }
 
 #[test]
-fn the_api_key_guest_can_name_services_and_use_another_header() {
-    let mut settings = guests::api_key_settings("k", "service:ci");
-    (settings["headers"], settings["configs"]["header"]) = (json!(["x-key"]), json!("X-Key"));
+fn the_api_key_guest_can_name_services() {
+    let settings = guests::api_key_settings("k", "service:ci");
+
     let actor = &Server::with_guests(&[("g", guests::api_key(), settings)])
-        .get("/_auth/whoami", &[("x-key", "k")])
+        .get("/_auth/whoami", &[("x-api-key", "k")])
         .expect(200)["actor"];
     assert_eq!([&actor["id"], &actor["type"]], ["ci", "SERVICE"]);
 }

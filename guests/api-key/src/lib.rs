@@ -1,5 +1,5 @@
-//! Accepts API keys. `configs` maps the SHA-256 of each key, in hex, to an id, so it holds no key.
-//! An id written as `service:ci` is a service. `header` names the header; the default is `x-api-key`.
+//! Accepts API keys in `x-api-key`. `configs` maps the SHA-256 of each key, in hex, to an id, so it holds no key.
+//! An id written as `service:ci` is a service.
 //!
 //! An unknown key is left to the next entry, which may have keys of its own. A plain hash is enough for
 //! keys that are long and random. For passwords, see `htpasswd`.
@@ -20,7 +20,7 @@ export!(ApiKey);
 
 impl Guest for ApiKey {
     fn init() -> Result<(), String> {
-        let hashes: Vec<_> = config::keys().into_iter().filter(|key| key != "header").collect();
+        let hashes = config::keys();
         let is_hash = |key: &String| key.len() == 64 && key.bytes().all(|digit| HEX.contains(&digit));
         if hashes.is_empty() || !hashes.iter().all(is_hash) {
             return Err("configs must map the SHA-256 of each API key, in lower-case hex, to an id".into());
@@ -29,9 +29,7 @@ impl Guest for ApiKey {
     }
 
     fn authenticate(headers: Headers) -> Option<Actor> {
-        let header = config::get("header");
-        let header = header.as_deref().unwrap_or("x-api-key");
-        let (_, key) = headers.iter().find(|(name, _)| name.eq_ignore_ascii_case(header))?;
+        let (_, key) = headers.iter().find(|(name, _)| name == "x-api-key")?;
         // The time that this look-up takes can only tell about hashes, not about keys.
         let id = config::get(&hex(&Sha256::digest(key)))?;
         let (kind, id) = match id.strip_prefix("service:") {

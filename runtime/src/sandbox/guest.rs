@@ -90,8 +90,9 @@ impl Prepared {
             idle: mode.reuse.then(Mutex::default),
         });
         let trial = guest.clone();
-        let proved =
-            lane::run(async move { trial.fresh().ok_or_else(|| Error::unavailable(POOL_FULL))?.prove(&trial).await });
+        let proved = lane::run(Box::pin(async move {
+            trial.fresh().ok_or_else(|| Error::unavailable(POOL_FULL))?.prove(&trial).await
+        }));
         proved.await.unwrap_or_else(|| Err(Error::unavailable(CRASHED)))?;
         Ok(guest)
     }
@@ -117,17 +118,16 @@ impl Prepared {
                 turn
             }
         };
-        let guest = self.clone();
-        let call = lane::run(async move { guest.run(input).await }).await;
+        let call = lane::run(Box::pin(self.clone().run(input))).await;
         call.unwrap_or_else(|| Call::not_run(Verdict::Failed(Failure::new(FailureKind::Trap, CRASHED))))
     }
 
-    async fn run(&self, input: Input) -> Call {
+    async fn run(self: Arc<Self>, input: Input) -> Call {
         let idle = self.idle.as_ref().and_then(|idle| idle.lock().pop());
         let Some(mut instance) = idle.or_else(|| self.fresh()) else {
             return Call::not_run(Verdict::Unavailable(POOL_FULL.into()));
         };
-        let call = instance.authenticate(self, input).await;
+        let call = instance.authenticate(&self, input).await;
         if let Some(idle) = self.idle.as_ref().filter(|_| instance.is_reusable()) {
             let mut idle = idle.lock();
             if idle.len() < MAX_IDLE {

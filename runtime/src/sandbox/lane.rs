@@ -3,7 +3,7 @@
 //! Most calls end within one slice, and run where the request is, with no hand-over. The rest move
 //! here, where the kernel shares the cores between them and the request threads.
 
-use std::{sync::LazyLock, task::Poll};
+use std::{pin::Pin, sync::LazyLock, task::Poll};
 
 use tokio::{runtime::Runtime, task::JoinSet};
 
@@ -11,8 +11,8 @@ static LANE: LazyLock<std::io::Result<Runtime>> =
     LazyLock::new(|| tokio::runtime::Builder::new_multi_thread().thread_name("portcullis-guest").enable_all().build());
 
 /// `None` if the lane has no threads, or the call panicked. Dropping this future ends the call.
-pub(super) async fn run<T: Send + 'static>(call: impl Future<Output = T> + Send + 'static) -> Option<T> {
-    let mut call = Box::pin(call);
+/// The caller boxes it, so that its kilobytes of state are written once.
+pub(super) async fn run<T: Send + 'static>(mut call: Pin<Box<impl Future<Output = T> + Send + 'static>>) -> Option<T> {
     if let Poll::Ready(finished) = std::future::poll_fn(|context| Poll::Ready(call.as_mut().poll(context))).await {
         return Some(finished);
     }
