@@ -15,7 +15,7 @@ API_KEY = "an-api-key-for-benchmarks"
 
 
 def api_key_entry(**changes):
-    configs = {hashlib.sha256(API_KEY.encode()).hexdigest(): "ada"} 
+    configs = {hashlib.sha256(API_KEY.encode()).hexdigest(): "ada"}
     entry = {"type": "wasm", "component": API_KEY_GUEST, "headers": ["x-api-key"], "cache": "off", "configs": configs}
     return entry | changes
 

@@ -185,12 +185,23 @@ def test_an_unreachable_upstream_gives_502(serve):
 def test_a_broken_reply_gives_502(scripted, answer):
     server, accept = scripted
     with connect(server.port) as client:
-        client.sendall(head("GET", "/", ADA))
+        client.sendall(head("GET" if answer else "DELETE", "/", ADA))
         with accept() as upstream:
             upstream.sendall(answer)
         assert read_reply(client).status == 502
     [(status, cause)] = failures(server)
     assert status == 502 and cause
+
+
+def test_a_get_is_sent_once_more_after_a_hang_up(scripted):
+    server, accept = scripted
+    for answer, status in [(b"HTTP/1.1 204 No Content\r\nConnection: close\r\n\r\n", 204), (b"", 502)]:
+        with connect(server.port) as client:
+            client.sendall(head("GET", "/", ADA))
+            accept().close()
+            with accept() as upstream:
+                upstream.sendall(answer)
+            assert read_reply(client).status == status
 
 
 def test_a_reply_that_breaks_off_does_not_look_whole(scripted):

@@ -5,7 +5,6 @@ import json
 import os
 import resource
 import socket
-import statistics
 import time
 from collections import Counter, deque
 from concurrent.futures import ThreadPoolExecutor
@@ -118,8 +117,10 @@ def test_it_holds_under_load_and_faults(serve, tmp_path):
         assert int(metrics.split(f'{{entry="misbehaving",kind="{kind}"}} ')[1].split()[0]) > 0, kind
     assert answers["unavailable"] and answers["guest"] and soak.counts["slow clients dropped"]
     third = len(soak.memory) // 3
-    middle, last = statistics.median(soak.memory[third:-third]), statistics.median(soak.memory[-third:])
-    assert last < middle * 1.1 + 16, (middle, last)
+    # The lowest readings, since guests that grab memory come and go; a leak would raise those too.
+    middle, last = min(soak.memory[third:-third]), min(soak.memory[-third:])
+    # Each pool slot that a greedy guest has used keeps up to 4 MB.
+    assert last < middle + 32, (middle, last)
 
     server.stop()
     server.start()
@@ -128,4 +129,4 @@ def test_it_holds_under_load_and_faults(serve, tmp_path):
     assert server.http.get("/_auth/api/guests/swapped", headers=SYSTEM).json()["version"] == soak.version
     print(f"\n{SECONDS} s: {dict(answers + soak.counts)}")
     print(f"{len(soak.live)} tokens kept, {len(soak.revoked)} revoked, {soak.version} uploads")
-    print(f"anonymous memory: {middle:.0f} MB in the middle third, {last:.0f} MB in the last")
+    print(f"lowest anonymous memory: {middle:.0f} MB in the middle third, {last:.0f} MB in the last")

@@ -243,7 +243,7 @@ async fn send(
 ) -> Result<http::Response<Incoming>, legacy::Error> {
     let again = (parts.method.is_safe() && body.is_end_stream()).then(|| parts.clone());
     match (client.request(http::Request::from_parts(parts, body)).await, again) {
-        (Err(error), Some(parts)) if !error.is_connect() => {
+        (Err(error), Some(parts)) if outgoing::hung_up(&error) => {
             client.request(http::Request::from_parts(parts, Outgoing::new(Body::empty()).0)).await
         }
         (result, _) => result,

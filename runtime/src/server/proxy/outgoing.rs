@@ -1,6 +1,8 @@
 //! A request body on its way to the upstream.
 
 use std::{
+    error::Error,
+    io,
     pin::{Pin, pin},
     sync::Arc,
     task::{Context, Poll, ready},
@@ -10,6 +12,7 @@ use std::{
 use axum::body::Body;
 use bytes::Bytes;
 use http_body::{Body as _, Frame, SizeHint};
+use hyper_util::client::legacy;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 
@@ -71,9 +74,16 @@ impl http_body::Body for Outgoing {
     }
 }
 
-pub(super) fn timed_out(error: &(dyn std::error::Error + 'static)) -> bool {
-    let mut causes = std::iter::successors(Some(error), |error| error.source());
-    causes.any(|cause| {
-        cause.downcast_ref::<std::io::Error>().is_some_and(|cause| cause.kind() == std::io::ErrorKind::TimedOut)
-    })
+fn has_cause<E: Error + 'static>(error: &legacy::Error, is_it: impl Fn(&E) -> bool) -> bool {
+    std::iter::successors(error.source(), |&cause| cause.source()).any(|cause| cause.downcast_ref().is_some_and(&is_it))
+}
+
+pub(super) fn timed_out(error: &legacy::Error) -> bool {
+    has_cause(error, |cause: &io::Error| cause.kind() == io::ErrorKind::TimedOut)
+}
+
+/// The upstream closed an open connection instead of replying.
+pub(super) fn hung_up(error: &legacy::Error) -> bool {
+    let reset = |cause: &io::Error| matches!(cause.kind(), io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe);
+    !error.is_connect() && (has_cause(error, hyper::Error::is_incomplete_message) || has_cause(error, reset))
 }
