@@ -5,13 +5,14 @@ import statistics
 import time
 
 from broker import Broker, Gate
+from confluent_kafka import TopicPartition
 from load import LOAD_CORE, ROUNDS, SERVER_CORE, pinned, spread
 from postgres import Postgres
 from stage import main
 from support import SYSTEM, bearer, eventually, sign
 
 BOTH_CORES = f"{SERVER_CORE},{LOAD_CORE}"
-RECORDS = 600_000
+RECORDS = 1_000_000
 
 
 def revocation_spread(stage):
@@ -44,14 +45,20 @@ def kafka(stage):
         if number % 50_000 == 0:
             producer.flush()
     assert producer.flush() == 0
+    watcher = broker.consumer()
+    stage.callback(watcher.close)
 
     def rate(start):
         """Counted from the first tenth on, to leave out joining the group."""
         section = broker.new_topics() | {"untrustedTopic": source}
         process, topic = start(section), section["trustedTopic"]
-        early = eventually(lambda: (done := sum(broker.ends(topic))) > RECORDS / 10 and done, 120)
+
+        def delivered():
+            return watcher.get_watermark_offsets(TopicPartition(topic, 0), timeout=60)[1]
+
+        early = eventually(lambda: (done := delivered()) > RECORDS / 10 and done, 120)
         started = time.monotonic()
-        eventually(lambda: sum(broker.ends(topic)) == RECORDS, 300)
+        eventually(lambda: delivered() == RECORDS, 300)
         seconds = time.monotonic() - started
         process.stop()
         broker.admin.delete_topics([topic])[topic].result(60)
