@@ -103,8 +103,11 @@ impl WasiHttpHooks for Guard {
                 "a guest's request was denied: its origin is not in `allowHosts`, or the call has made 8 already"
             );
         }
+        if self.requests > MAX_REQUESTS {
+            return Box::new(async { Err(HttpError::HttpRequestDenied) });
+        }
         Box::new(async move {
-            let exchange = exchange(client.ok_or(HttpError::HttpRequestDenied)?, request);
+            let exchange = exchange(client, request);
             let response = match options.and_then(|options| options.first_byte_timeout) {
                 Some(limit) => {
                     tokio::time::timeout(limit, exchange).await.map_err(|_| HttpError::HttpResponseTimeout)?
@@ -122,11 +125,13 @@ impl WasiHttpHooks for Guard {
 
 /// Both bodies are read whole, so that a guest never acts on the first part of a reply that was cut.
 async fn exchange(
-    client: net::Client<Full<Bytes>>,
+    client: Option<net::Client<Full<Bytes>>>,
     request: http::Request<WasiBody>,
 ) -> Result<http::Response<WasiBody>, HttpError> {
     let (head, body) = request.into_parts();
     let body = Limited::new(body, MAX_BODY).collect().await.map_err(|_| HttpError::HttpRequestBodySize(None))?;
+    // Denied only now: the JavaScript engine aborts if a body is closed while it is still writing.
+    let client = client.ok_or(HttpError::HttpRequestDenied)?;
     let host = head.uri.host().unwrap_or_default().to_owned();
     let response =
         client.request(http::Request::from_parts(head, Full::new(body.to_bytes()))).await.map_err(|error| {
