@@ -33,6 +33,7 @@ pub(crate) struct File {
     pub(crate) sandbox: Sandbox,
     pub(crate) tls: Option<Tls>,
     pub(crate) cluster: Cluster,
+    #[cfg_attr(not(feature = "kafka"), allow(dead_code))]
     pub(crate) kafka: Option<Kafka>,
 }
 
@@ -311,6 +312,7 @@ impl Default for Cluster {
 /// For `portcullis kafka`.
 #[derive(Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
+#[cfg_attr(not(feature = "kafka"), allow(dead_code))]
 pub(crate) struct Kafka {
     pub(crate) brokers: List,
     /// The consumer group. Default: `portcullis`.
@@ -330,6 +332,7 @@ pub(crate) struct Kafka {
 
 #[derive(Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
+#[cfg_attr(not(feature = "kafka"), allow(dead_code))]
 pub(crate) struct SchemaRegistry {
     pub(crate) url: SafeUrl,
     /// The value of its `Authorization` header.
