@@ -7,6 +7,7 @@ import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 
+import pytest
 from support import Server, bearer, sign, tool
 
 ADA = bearer(sign("ada"))
@@ -122,3 +123,15 @@ class Gateway:
         reply, seen = self.send(*args, **options)
         assert seen is None
         return reply
+
+
+each_way_in = pytest.mark.parametrize(
+    ("target", "credential", "expected"),
+    [
+        ("/things", ADA, stated("ada", "token")),
+        ("/things", {"X-Badge": "ada"}, stated("ada", "badge", "ada@example.com")),
+        ("/things", {"X-Badge": "bob"}, stated("bob", "badge")),
+        ("/public/a", {}, stated("anonymous", "anonymous")),
+    ],
+    ids=["token", "attribute", "no attribute", "excluded"],
+)

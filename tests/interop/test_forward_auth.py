@@ -12,6 +12,7 @@ from gateway import (
     SESSION,
     Gateway,
     chain,
+    each_way_in,
     identity,
     running,
     send,
@@ -128,16 +129,7 @@ def test_a_guest_gets_its_header_and_its_attribute_arrives(proxy):
     assert identity(proxy.passed("/", {"X-Badge": "bob"}).headers) == stated("bob", "badge")
 
 
-@pytest.mark.parametrize(
-    ("target", "credential", "expected"),
-    [
-        ("/things", ADA, stated("ada", "token")),
-        ("/things", {"X-Badge": "ada"}, stated("ada", "badge", "ada@example.com")),
-        ("/things", {"X-Badge": "bob"}, stated("bob", "badge")),
-        ("/public/a", {}, stated("anonymous", "anonymous")),
-    ],
-    ids=["token", "attribute", "no attribute", "excluded"],
-)
+@each_way_in
 def test_a_claimed_identity_never_arrives(proxy, target, credential, expected):
     for claim in CLAIMS:
         # Naming a header in Connection may hide it from the check.

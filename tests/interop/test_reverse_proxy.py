@@ -14,6 +14,7 @@ from gateway import (
     Gateway,
     chain,
     connect,
+    each_way_in,
     fold,
     identity,
     read_reply,
@@ -78,16 +79,7 @@ def test_a_browser_is_sent_to_sign_in(proxy):
     assert (reply.status, reply.headers["location"]) == (302, "/_auth/login?next=%2Fthings%3Fpage%3D2")
 
 
-@pytest.mark.parametrize(
-    ("target", "credential", "expected"),
-    [
-        ("/things", ADA, stated("ada", "token")),
-        ("/things", {"X-Badge": "ada"}, stated("ada", "badge", "ada@example.com")),
-        ("/things", {"X-Badge": "bob"}, stated("bob", "badge")),
-        ("/public/a", {}, stated("anonymous", "anonymous")),
-    ],
-    ids=["token", "attribute", "no attribute", "excluded"],
-)
+@each_way_in
 def test_claimed_identities_are_stripped(proxy, target, credential, expected):
     claims = dict.fromkeys(CLAIMS, "root")
     assert identity(proxy.passed(target, credential, claims, claims).headers) == expected
