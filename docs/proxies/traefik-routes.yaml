@@ -4,10 +4,16 @@ http:
   routers:
     service:
       rule: PathPrefix(`/`)
-      middlewares: [portcullis, strip]
+      middlewares: [no-rerouting, portcullis, strip]
       service: service
 
   middlewares:
+    no-rerouting:
+      headers:
+        customRequestHeaders:
+          # Some frameworks route by these, past `excludedPaths`.
+          X-Original-URL: ""
+          X-Rewrite-URL: ""
     portcullis:
       forwardAuth:
         address: http://127.0.0.1:9002/_auth/check?cookies
@@ -28,9 +34,6 @@ http:
         customRequestHeaders:
           # The service needs no credential. Add the headers that your guests read.
           Authorization: ""
-          # Some frameworks route by these, past `excludedPaths`.
-          X-Original-URL: ""
-          X-Rewrite-URL: ""
 
   services:
     service:

@@ -42,6 +42,7 @@ mod credentials;
 mod error;
 mod excluded;
 mod files;
+mod list;
 mod net;
 mod outcome;
 mod policy;

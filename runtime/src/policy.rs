@@ -1,12 +1,14 @@
 //! Who may do what on Portcullis's own API. Whatever no policy grants is refused.
 
+use std::str::FromStr;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
     actor,
     error::{Error, ErrorKind, Result},
-    units::List,
+    list::List,
 };
 
 /// The `tracing` target of lines that record a change or a refused privilege.
@@ -40,13 +42,23 @@ impl Privilege {
     }
 }
 
+impl FromStr for Privilege {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        Self::ALL.into_iter().find(|privilege| privilege.as_str() == text).ok_or_else(|| {
+            format!("unknown value {text:?}; expected one of {}", Self::ALL.map(Self::as_str).join(", "))
+        })
+    }
+}
+
 /// Grants privileges to actors.
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Policy {
     /// Actor ids; `*` stands for any run of characters.
     actors: List,
-    privileges: Vec<Privilege>,
+    privileges: List<Privilege>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

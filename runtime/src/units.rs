@@ -1,9 +1,9 @@
-//! Values as people write them in settings: durations, sizes, lists and paths.
+//! Values as people write them in settings: durations, sizes and paths.
 
-use std::{fmt, ops::Deref, path::PathBuf, str::FromStr, time::Duration};
+use std::{fmt, path::PathBuf, str::FromStr, time::Duration};
 
 use schemars::JsonSchema;
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 
 const DAY: u64 = 86_400;
 
@@ -101,38 +101,6 @@ fn write_in_largest_unit(f: &mut fmt::Formatter<'_>, value: u64, units: &[(&str,
         .find(|(_, factor)| value >= *factor && value.is_multiple_of(*factor))
         .unwrap_or((base, 1));
     write!(f, "{}{name}", value / factor)
-}
-
-/// A list, or one string with commas between the items.
-#[derive(Debug, Clone, PartialEq, Eq, JsonSchema)]
-#[schemars(extend("type" = ["array", "string"]), inline)]
-pub(crate) struct List<T = String>(pub(crate) Vec<T>);
-
-impl<'de, T: FromStr<Err: fmt::Display>> Deserialize<'de> for List<T> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let items = Vec::<String>::deserialize(deserializer)?;
-        // The commas in the items of a real list are part of the items.
-        let items: Vec<&str> = match items.as_slice() {
-            [only] => only.split(',').collect(),
-            _ => items.iter().map(String::as_str).collect(),
-        };
-        let parsed = items.into_iter().map(str::trim).filter(|item| !item.is_empty()).map(T::from_str);
-        parsed.collect::<Result<_, _>>().map(Self).map_err(serde::de::Error::custom)
-    }
-}
-
-impl<T> Default for List<T> {
-    fn default() -> Self {
-        Self(Vec::new())
-    }
-}
-
-impl<T> Deref for List<T> {
-    type Target = [T];
-
-    fn deref(&self) -> &[T] {
-        &self.0
-    }
 }
 
 /// A path, relative to the config file.

@@ -7,6 +7,7 @@ use portcullis::{
     Actor, Authenticator, Builder, ErrorKind, Guest, NewToken, Outcome, Portcullis, RefusalCode, Request,
 };
 use tower_service::Service;
+use tracing::instrument::WithSubscriber;
 
 const DEMO_KEY_SHA256: &str = "c48a01f49fd0f2cc404bc3cbbc80e91457a3d41bb429a695243de4c61794155c";
 
@@ -96,16 +97,32 @@ async fn anonymous_does_not_take_a_native_entrys_failed_credential() {
     assert_eq!(who(&portcullis, "x-name", "stranger").await, Err(RefusalCode::InvalidCredentials));
 }
 
+/// Names no headers.
+struct Always(Outcome);
+
+impl Authenticator for Always {
+    async fn authenticate(&self, _: &Request<'_>) -> Outcome {
+        self.0.clone()
+    }
+}
+
+/// What `work` logs.
+async fn log_of(work: impl Future) -> String {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    work.with_subscriber(tracing_subscriber::fmt().json().with_writer(file.reopen().unwrap()).finish()).await;
+    std::fs::read_to_string(file).unwrap()
+}
+
+#[tokio::test]
+async fn a_native_entry_without_headers_beside_anonymous_is_warned_of() {
+    let vague = || Portcullis::builder().authenticator("named", Named).authenticator("vague", Always(Outcome::Abstain));
+    let log = log_of(vague().anonymous().build()).await;
+    assert!(log.contains("names no `headers`") && log.contains("vague") && !log.contains("named"), "{log}");
+    assert!(!log_of(vague().build()).await.contains("names no `headers`"));
+}
+
 #[tokio::test]
 async fn anonymous_does_not_take_a_request_on_which_an_entry_failed() {
-    struct Always(Outcome);
-
-    impl Authenticator for Always {
-        async fn authenticate(&self, _: &Request<'_>) -> Outcome {
-            self.0.clone()
-        }
-    }
-
     for (outcome, code) in [
         (Outcome::Accept(Actor::user("")), RefusalCode::NoCredentials),
         (Outcome::Unavailable(String::new()), RefusalCode::Unavailable),

@@ -5,7 +5,17 @@ import { figures, watchChain } from "./chain.js";
 import * as dom from "./dom.js";
 import { badge, button, fill, h } from "./dom.js";
 import * as format from "./format.js";
-import { SETTINGS, announce, asText, chooseFile, dropZone, settingsDialog, uploadDialog, valueOf } from "./upload.js";
+import {
+  SETTINGS,
+  announce,
+  asText,
+  chooseFile,
+  dropZone,
+  isOn,
+  settingsDialog,
+  uploadDialog,
+  valueOf,
+} from "./upload.js";
 
 /** @import { Version } from "./api.js" */
 
@@ -14,15 +24,15 @@ const section = (title, extra, content) =>
   h("section", { class: "card", "aria-label": title }, h("header", "row", h("h2", "grow", title), extra), content);
 
 /** @param {Version} version */
-const isShadow = ({ settings }) => String(settings.shadow) === "true";
+const isShadow = ({ settings }) => isOn(settings.shadow);
 
 /** @param {Version} live */
 function settingsList({ settings, configKeys }) {
   const items = SETTINGS.map(({ key, label, fallback, kind }) => {
     const value = asText(valueOf(settings, key));
     // An empty `actors` is not the default: it allows nobody.
-    const nobody = key === "actors" && settings.actors != null && !value;
-    const text = kind === "flag" ? value === "true" && "yes" : nobody ? "none" : value;
+    const nobody = key === "actors" && settings.actors != null && ["", "[]"].includes(value);
+    const text = kind === "flag" ? isOn(value) && "yes" : nobody ? "none" : value;
     return h("div", {}, h("dt", {}, label), h("dd", text ? "" : "muted", text || fallback));
   });
   const keys = configKeys.length ? configKeys.map((key) => h("code", {}, key)) : h("span", "muted", "none");

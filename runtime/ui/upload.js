@@ -70,23 +70,31 @@ export const SETTINGS = [
 /** @param {Settings} settings @param {string} key @returns {any} */
 export const valueOf = (settings, key) => key.split(".").reduce((within, part) => within?.[part], settings);
 
+/** Settings are stored as written, and the server reads all of these as true. @param {unknown} value */
+export const isOn = (value) => /^(true|yes|on|1)$/i.test(String(value).trim());
+
 /** @param {unknown} value */
 export function asText(value) {
-  if (Array.isArray(value)) return value.join(", ");
+  // Joined by commas, an empty list would read as "not set", and an LDAP name as several ids.
+  if (Array.isArray(value) && value.length && !value.some((item) => /[,=]|^\[/.test(item))) return value.join(", ");
   return value && typeof value === "object" ? JSON.stringify(value) : String(value ?? "");
 }
 
 /** The value for a merge patch, in which null removes. @param {Setting} setting @param {string} text @param {any} before */
 function parse({ kind, label }, text, before) {
   if (!text) return null;
-  if (kind === "list")
+  if (kind === "list" && !text.startsWith("[")) {
+    // The server tells an LDAP name from a list of ids.
+    if (text.includes("=")) return text;
     return text
       .split(",")
       .map((item) => item.trim())
       .filter(Boolean);
+  }
   if (kind === "number") return Number(text);
-  if (kind !== "json") return text;
+  if (kind !== "json" && kind !== "list") return text;
   try {
+    if (kind === "list") return JSON.parse(text);
     return { ...Object.fromEntries(Object.keys(before ?? {}).map((key) => [key, null])), ...JSON.parse(text) };
   } catch {
     throw new Error(`${label}: this is not valid JSON.`);
@@ -97,7 +105,7 @@ function parse({ kind, label }, text, before) {
 function control(setting, before) {
   const { kind, label, fallback, hint } = setting;
   if (kind === "flag") {
-    const was = String(before) === "true";
+    const was = isOn(before);
     const box = h("input", { type: "checkbox", checked: was });
     const element = field(label, box, hint);
     element.classList.add("flag");

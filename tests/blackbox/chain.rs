@@ -101,6 +101,7 @@ fn no_guest_sees_the_system_secret_or_a_token_of_ours() {
         assert_eq!(server.who(&[("authorization", &value)]), expected, "{value}");
     }
     assert_eq!(server.metric(r#"entry_duration_seconds_count{entry="shadow"}"#), 0);
+    assert_eq!(server.who(&[("x-api-key", &good)]), "leak", "only `Authorization` and the cookie are searched");
     assert_eq!(server.who_bears("abc123"), "leak");
     assert_eq!(server.who_bears(&jwt::sign("HS256", &jwt::claims("ada", json!({})), "another key")), "leak");
 }

@@ -1,7 +1,9 @@
 //! The config file, as people write and save it.
 
+use serde_json::{Value, json};
+
 use crate::{
-    guests,
+    guests, jwt,
     server::{Deployment, Server, repository},
 };
 
@@ -87,4 +89,43 @@ fn an_entrys_fault_is_blamed_on_its_line() {
         );
         deployment.configure(config).run(&["check"]).fails_with(expected);
     }
+}
+#[test]
+fn a_lists_item_keeps_its_commas() {
+    const ADMINS: &str = "*,ou=admins,dc=t";
+    let deployment = Deployment::new();
+    let entry = json!({"type": "wasm", "component": "g.wasm", "headers": ["x"], "actors": [ADMINS]});
+    let health = json!({"type": "HealthStatusAuthenticator"});
+    deployment.write("g.wasm", guests::echo()).configure(json!({
+        "authentication": {"authenticators": [entry, health], "excludedPaths": ["/a,/b"]},
+        "policies": [{"actors": [ADMINS], "privileges": "MANAGE_ACCESS_TOKENS, MANAGE_AUTHENTICATORS"}],
+    }));
+    let server = deployment.start();
+    server.upload("uploaded", &guests::echo(), json!({"headers": ["y"], "actors": [ADMINS]})).expect(200);
+
+    let (admin, other) = ("uid=ada,ou=admins,dc=t", "uid=eve,ou=guests,dc=t");
+    let privileges = |id| server.api_as(&jwt::session(id), "GET me", Value::Null).expect(200)["privileges"].take();
+    assert_eq!(privileges(admin), json!(["MANAGE_ACCESS_TOKENS", "MANAGE_AUTHENTICATORS"]));
+    assert_eq!(privileges(other), json!([]));
+    for header in ["x", "y"] {
+        assert_eq!([admin, other].map(|id| server.who(&[(header, id)])), [admin, "invalid_credentials"]);
+    }
+    let statuses = ["/a,/b", "/a", "/b"].map(|path| server.get(&format!("/_auth/envoy{path}"), &[]).status);
+    assert_eq!(statuses, [200, 401, 401]);
+}
+
+#[test]
+fn text_that_reads_as_an_ldap_name_is_not_split() {
+    let deployment = Deployment::new();
+    deployment.configure("policies:\n  - actors: '*,ou=admins,dc=t'\n    privileges: [MANAGE_ACCESS_TOKENS]");
+    deployment.run(&["check"]).fails_with("portcullis.yaml:2: policies[0].actors: text is split at its commas");
+}
+
+#[test]
+fn allowing_only_no_expiry_allows_no_other_duration() {
+    let tokens = json!({"allowNoExpiry": true, "allowedDurations": ["NO_EXPIRY"]});
+    let server = Server::with_config(json!({"authentication": {"accessTokens": tokens}}));
+    let issue = |duration| server.api("POST tokens", json!({"name": "t", "actorId": "ada", "duration": duration}));
+    issue("NO_EXPIRY").expect(201);
+    issue("1h").expect_error(400, "must be one of NO_EXPIRY");
 }

@@ -197,6 +197,24 @@ def test_a_service_account_gets_tokens_that_end_with_it(page, server):
     assert server.whoami(bearer(token)) == "revoked"
 
 
+def test_editing_actors_never_splits_an_ldap_name(page, server):
+    upload_api_key(server, actors=["*,ou=admins,dc=t"], shadow="yes")
+    sign_in(page, server, at="chain/api-key")
+    press(page, "Edit settings")
+    expect(page.get_by_label("Shadow")).to_be_checked()
+    page.get_by_text("More settings").click()
+    actors = page.get_by_label("Actors", exact=True)
+    expect(actors).to_have_value('["*,ou=admins,dc=t"]')
+    actors.fill("*,ou=staff,dc=t")
+    confirm(page, "Save")
+    expect(page.get_by_role("alert")).to_contain_text("looks like one LDAP name")
+    actors.fill('["*,ou=staff,dc=t"]')
+    confirm(page, "Save")
+    expect(page.get_by_text("Version 2 runs in shadow")).to_be_visible()
+    [guest] = server.http.get("/_auth/api/guests", headers=SYSTEM).json()["guests"]
+    assert guest["settings"]["actors"] == ["*,ou=staff,dc=t"]
+
+
 def test_a_guest_is_uploaded_changed_rolled_back_shadowed_and_removed(page, server):
     sign_in(page, server, at="chain")
     with page.expect_file_chooser() as chooser:

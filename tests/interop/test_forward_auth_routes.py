@@ -65,6 +65,28 @@ def test_trusted_forwarded_headers_count_only_when_single(serve, tmp_path):
     assert send(port, "/_auth/envoy/private", health).status == 401
 
 
+def test_accounts_of_the_target_that_disagree_exclude_nothing(serve, tmp_path):
+    port = serve({"authentication": chain(tmp_path), "forwardAuth": {"trustForwardedHeaders": True}}).port
+    health = {"X-Forwarded-Uri": "/health"}
+    for name in ["X-Original-URL", "X-Original-URI", "X-Rewrite-URL"]:
+        for target in ["http://h/private", "/private", "http://h/private?http://h/health", "http://h"]:
+            assert send(port, "/_auth/check", {name: target}, health).status == 401, (name, target)
+        assert send(port, "/_auth/check", {name: "/health"}, {name: "/private"}, health).status == 401
+        for target in ["https://h:8443/health", "/health"]:
+            assert send(port, "/_auth/check", {name: target}, health).status == 200, (name, target)
+
+    for other, line in [
+        (
+            {"X-Original-URL": "https://SHOP.example/cart?item=1", "X-Original-Method": "PUT"},
+            "PUT|shop.example|/cart?item=1|",
+        ),
+        ({"X-Original-URL": "https://other.example/cart?item=1"}, "PUT||/cart?item=1|"),
+        ({"X-Original-URL": "https://shop.example/cart?item=2"}, "|||"),
+        ({"X-Original-Method": "DELETE"}, "|||"),
+    ]:
+        assert send(port, "/_auth/check", {"X-Badge": "line"}, LINE, other).headers["x-portcullis-actor"] == line
+
+
 def test_envoys_route_reads_the_target_after_its_prefix(port):
     assert send(port, "/_auth/envoy/health?x").status == 200
     for target in [*NOT_EXCLUDED, "", "?/health", "//public/a"]:

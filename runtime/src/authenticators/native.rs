@@ -1,5 +1,7 @@
 //! An embedder's own entry.
 
+use std::sync::Arc;
+
 use http::HeaderName;
 
 use crate::{
@@ -36,8 +38,11 @@ pub trait Authenticator: Send + Sync + 'static {
     fn authenticate(&self, request: &Request<'_>) -> impl Future<Output = Outcome> + Send;
 
     /// The headers that carry this entry's credential; asked once. The entry is skipped when none
-    /// is present, and a request that has one is never let in as anonymous. With the default, an
-    /// empty list, the entry is asked about every request.
+    /// is present, and a request that has one is never let in as anonymous.
+    ///
+    /// With the default, an empty list, the entry is asked about every request, and the chain cannot
+    /// tell its credential from any other header. If it then abstains on a bad credential, `anonymous`
+    /// lets the request in, so answer [`Outcome::Reject`]. Building such a chain logs a warning.
     fn headers(&self) -> &[&str] {
         &[]
     }
@@ -60,4 +65,17 @@ pub(crate) fn entry(name: &str, authenticator: impl Authenticator) -> Result<Ent
     let rules =
         Rules { headers: authenticator.headers().iter().map(parse).collect::<Result<_>>()?, ..Rules::default() };
     Ok(Entry::new(name, "native", Role::Configured, rules, Native(authenticator)))
+}
+
+/// Only a warning, since an entry that rejects every bad credential is safe without `headers`.
+pub(crate) fn warn_of_unnamed_headers(entries: &[Arc<Entry>]) {
+    if !entries.iter().any(|entry| entry.role == Role::Anonymous) {
+        return;
+    }
+    for entry in entries.iter().filter(|entry| entry.kind == "native" && entry.rules.headers.is_empty()) {
+        tracing::warn!(
+            entry = entry.name,
+            "this entry names no `headers`, so `anonymous` lets in a request whose credential it abstains on"
+        );
+    }
 }

@@ -88,11 +88,13 @@ pub(super) fn translate(section: &mut Node) -> Result<()> {
             "system" | "token" | "DataHubSystemAuthenticator" => {}
             "DataHubTokenAuthenticator" => adopt_secrets(section, &entry)?,
             "HealthStatusAuthenticator" => {
-                let paths = section.entry("excludedPaths")?.items();
-                if let Some(joined) = paths.first().and_then(Node::text).filter(|_| paths.len() == 1) {
-                    *paths = joined.split(',').map(|path| Node::scalar(path, paths[0].place.clone())).collect();
+                let paths = section.entry("excludedPaths")?;
+                if let Some(text) = paths.text() {
+                    paths.value =
+                        Value::List(text.split(',').map(|path| Node::scalar(path, paths.place.clone())).collect());
                 }
-                paths.extend(["/openapi/check/*", "/openapi/up/*"].map(|path| Node::scalar(path, kind.place.clone())));
+                let health = ["/openapi/check/*", "/openapi/up/*"];
+                paths.items().extend(health.map(|path| Node::scalar(path, kind.place.clone())));
             }
             "DataHubOAuthAuthenticator" => {
                 kept.extend(retype(entry, "oidc", "datahub-oauth", false, &[("datahubIds", "true")])?)

@@ -8,11 +8,12 @@ use serde::Deserialize;
 use crate::{
     Secret,
     authenticators::{anonymous, ldap, oidc, wasm},
+    list::List,
     net::{Origin, SafeUrl},
     policy::Policy,
     sandbox::Limits,
     token::Lifetimes,
-    units::{FilePath, List, Size, Span},
+    units::{FilePath, Size, Span},
 };
 
 /// Portcullis's config file. Every section is optional.

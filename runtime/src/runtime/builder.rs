@@ -98,7 +98,8 @@ impl Builder {
         self
     }
 
-    /// Lets in requests that carry no credential, as `anonymous`. Every guest must then name its headers.
+    /// Lets in requests that carry no credential, as `anonymous`. Every guest must then name its headers,
+    /// and every native entry should: see [`Authenticator::headers`].
     pub fn anonymous(mut self) -> Self {
         self.config.file.authentication.authenticators.push(EntrySettings::Anonymous(anonymous::Settings::default()));
         self
@@ -135,6 +136,8 @@ impl Builder {
                 Added::Guest(guest) => guest.load(&sandbox).await?,
             }));
         }
+
+        native::warn_of_unnamed_headers(&entries);
 
         let store = match config.store(data_dir)?.filter(|_| self.purpose != Purpose::Try) {
             Some(location) => Some(Store::open(&location).await?),

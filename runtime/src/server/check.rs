@@ -6,6 +6,7 @@ use axum::{
 };
 use http::{HeaderMap, HeaderName, HeaderValue, header, request::Parts};
 
+use super::original;
 use crate::{
     Portcullis, RefusalCode, Request,
     chain::{Denial, Identity},
@@ -16,17 +17,8 @@ pub(super) const ENVOY_PREFIX: &str = "/_auth/envoy";
 
 /// For nginx, Traefik and Caddy, which describe the original request in headers.
 pub(super) async fn forward_auth(portcullis: &Portcullis, parts: Parts, trust_forwarded_headers: bool) -> Response {
-    let mut request = Request::new(&parts.headers);
-    if trust_forwarded_headers {
-        // Of two values, one may be the client's.
-        let only = |name| request.header(name).filter(|_| parts.headers.get_all(name).iter().count() == 1);
-        request = Request {
-            method: only("x-forwarded-method"),
-            authority: only("x-forwarded-host"),
-            path_with_query: only("x-forwarded-uri"),
-            ..request
-        };
-    }
+    let request =
+        if trust_forwarded_headers { original::described_in(&parts.headers) } else { Request::new(&parts.headers) };
     let decision = decide(portcullis, &request).await;
     // Only when asked, since cookies can overflow nginx's buffer for this reply.
     let cookies = (parts.uri.query() == Some("cookies")).then(|| visible_cookies_of(&parts.headers)).flatten();

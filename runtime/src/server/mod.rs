@@ -8,6 +8,7 @@ pub(crate) mod listener;
 pub(crate) mod local;
 pub(crate) mod login;
 mod metrics;
+mod original;
 mod problem;
 mod proxy;
 mod ui;

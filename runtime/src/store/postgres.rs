@@ -3,14 +3,14 @@
 use std::{fmt::Display, future::poll_fn, pin::pin, sync::Arc, time::Duration};
 
 use deadpool_postgres::{Manager, Object, Pool};
-use futures_util::future::try_join_all;
+use futures_util::future::{join3, try_join_all};
 use tokio::{
     sync::{Notify, Semaphore},
     task::JoinHandle,
     time::timeout,
 };
 use tokio_postgres::{
-    Config, IsolationLevel,
+    Config, IsolationLevel, SimpleQueryMessage,
     config::SslMode,
     types::{ToSql, Type},
 };
@@ -130,9 +130,25 @@ impl Driver for Postgres {
     async fn read(&self, query: Statement) -> Result<Vec<Row>> {
         let mut lease = Lease(None);
         let connection = lease.0.insert(self.connection().await?);
-        let work = async { connection.query_typed(&query.sql, &typed(&query)).await?.iter().map(row).collect() };
+        let params = typed(&query);
+        // Pipelined, and in one transaction, so that a pooler cannot send the check to another server.
+        let work = async {
+            let (mode, rows, ended) = join3(
+                connection.simple_query("BEGIN; SHOW transaction_read_only"),
+                connection.query_typed(&query.sql, &params),
+                connection.batch_execute("COMMIT"),
+            )
+            .await;
+            let is_off = |message: &SimpleQueryMessage| matches!(message, SimpleQueryMessage::Row(row) if row.get(0) == Some("off"));
+            let (is_primary, rows, ()) = (mode?.iter().any(is_off), rows?, ended?);
+            is_primary.then(|| rows.iter().map(row).collect()).transpose()
+        };
         let result = timeout(OPERATION_TIMEOUT, work).await;
-        lease.end(&self.pool, result)
+        // A standby may lag by any length of time, so what it says is no proof that a token is still good.
+        lease.end(&self.pool, result)?.ok_or_else(|| {
+            self.pool.retain(|_, _| false);
+            failed("the server is a standby or read-only, and not the primary")
+        })
     }
 
     async fn write(&self, statements: Vec<Statement>) -> Result<Vec<u64>> {
@@ -212,7 +228,7 @@ fn settings(url: &Secret) -> Result<(Config, MakeRustlsConnect)> {
     let (mut ca_file, mut mode, mut rest) = (None, None, Vec::new());
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {
         match pair.split_once('=') {
-            Some(("sslrootcert", "system")) => {}
+            Some(("sslrootcert", "system")) => mode = mode.or(Some(SslMode::Require)),
             Some(("sslrootcert", path)) => {
                 ca_file = Some(FilePath((*percent_encoding::percent_decode_str(path).decode_utf8_lossy()).into()))
             }

@@ -7,7 +7,8 @@ use serde::Deserialize;
 
 use crate::{
     error::{Error, Result},
-    units::{List, Span},
+    list::List,
+    units::Span,
 };
 
 const DEFAULT: Span = Span::days(90);
@@ -81,11 +82,19 @@ impl Lifetimes {
             Lifetime::For(span) if span < Span::seconds(1) || span > LONGEST => {
                 "must be from 1 second to 10 years".to_owned()
             }
-            Lifetime::For(span) if self.allowed().next().is_none() || self.allowed().any(|allowed| allowed == span) => {
+            Lifetime::For(span)
+                if self.allowed_durations.is_empty() || self.allowed().any(|allowed| allowed == span) =>
+            {
                 return Ok(Some(span.0));
             }
             Lifetime::For(_) => {
-                format!("must be one of {}", self.allowed().map(|span| span.to_string()).collect::<Vec<_>>().join(", "))
+                let offered = |lifetime: &&Lifetime| **lifetime != Lifetime::Forever || self.allow_no_expiry;
+                let offered: Vec<_> = self.allowed_durations.iter().filter(offered).map(Lifetime::to_string).collect();
+                if offered.is_empty() {
+                    "`allowedDurations` lists only NO_EXPIRY, which needs `allowNoExpiry`".to_owned()
+                } else {
+                    format!("must be one of {}", offered.join(", "))
+                }
             }
         };
         Err(Error::invalid(refusal).at("duration"))

@@ -14,7 +14,8 @@ use crate::{
     Secret,
     chain::{AttributeHeader, Entry, Role, Rules, check_name},
     error::{Error, Result},
-    units::{FilePath, List, Span},
+    list::List,
+    units::{FilePath, Span},
 };
 
 /// Basic credentials, checked against a directory.

@@ -20,8 +20,9 @@ use crate::{
     chain::{AttributeHeader, Check, Entry, Role, Rules, Run, Verdict, check_name},
     clock::now_ms,
     error::{Error, Result},
+    list::List,
     net::{Fetcher, SafeUrl},
-    units::{FilePath, List, Span},
+    units::{FilePath, Span},
 };
 
 /// How far ahead of ours an issuer's clock may run. Expiry gets no such grace.
@@ -102,13 +103,15 @@ pub(crate) fn entry(settings: &Settings) -> Result<Entry> {
             "configs.allowedAudiences: name at least one, or tokens meant for other services would pass",
         ));
     }
-    let algorithm = |name: &String| {
+    let algorithm = |name: &str| {
         public_algorithm(name).ok_or_else(|| {
             Error::invalid(format_args!("configs.algorithm: {name:?} is none of RS*, PS*, ES256, ES384 and EdDSA"))
         })
     };
+    // No algorithm's name holds a comma, so one in a list's item can only part two names.
+    let algorithms = configs.algorithm.iter().flat_map(|item| item.split(',')).map(str::trim);
     let oidc = Oidc {
-        algorithms: configs.algorithm.iter().map(algorithm).collect::<Result<_>>()?,
+        algorithms: algorithms.filter(|name| !name.is_empty()).map(algorithm).collect::<Result<_>>()?,
         keys: keys(name, &configs)?,
         configs,
     };

@@ -9,9 +9,10 @@ use serde_json::Value;
 
 use crate::{
     chain::{AttributeHeader, Rules},
+    list::List,
     net::Origin,
     sandbox::Limits,
-    units::{FilePath, List, Span},
+    units::{FilePath, Span},
 };
 
 /// A WebAssembly guest.
