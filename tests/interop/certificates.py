@@ -1,7 +1,9 @@
-"""A throwaway certificate authority and a server certificate for loopback."""
+"""Throwaway certificates for loopback, and the TLS settings that use them."""
 
 import ipaddress
 import os
+import ssl
+import subprocess
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -10,6 +12,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+from support import tool
 
 PEM = serialization.Encoding.PEM
 AUTHORITY = "Portcullis test CA"
@@ -63,6 +66,43 @@ def make_certificates(directory: Path) -> Certificates:
     with open(os.open(paths.key, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
         file.write(key.private_bytes(PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()))
     return paths
+
+
+def self_signed(directory: Path, common_name: str, alt_names: list[str] | None = None) -> Certificates:
+    """What `openssl req -x509` makes: its own authority, marked CA:TRUE. `alt_names` are hosts or IP addresses."""
+    directory = Path(directory)
+    directory.mkdir(parents=True, exist_ok=True)
+    paths = Certificates(directory / "cert.pem", directory / "cert.pem", directory / "key.pem")
+    command = [tool("openssl"), "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", f"/CN={common_name}"]
+    if alt_names:
+        command += ["-addext", f"subjectAltName={','.join(map(_alt_name, alt_names))}"]
+    subprocess.run([*command, "-keyout", paths.key, "-out", paths.cert], check=True, capture_output=True)
+    # The mark comes from the system's openssl.cnf.
+    extensions = x509.load_pem_x509_certificate(paths.cert.read_bytes()).extensions
+    assert extensions.get_extension_for_class(x509.BasicConstraints).value.ca
+    return paths
+
+
+def server_tls(certificates, *protocols):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(certificates.cert, certificates.key)
+    context.set_alpn_protocols(protocols)
+    return context
+
+
+def client_tls(certificates):
+    return ssl.create_default_context(cafile=certificates.ca)
+
+
+def listener_tls(certificates):
+    return {"certFile": certificates.cert, "keyFile": certificates.key}
+
+
+def _alt_name(host: str) -> str:
+    try:
+        return f"IP:{ipaddress.ip_address(host)}"
+    except ValueError:
+        return f"DNS:{host}"
 
 
 def _draft(

@@ -1,7 +1,6 @@
 """WebSockets, HTTP/2 and TLS, on both sides of the reverse proxy."""
 
 import socket
-import ssl
 import threading
 from contextlib import contextmanager
 
@@ -12,7 +11,7 @@ import httpx
 import pytest
 import websockets.sync.client
 import websockets.sync.server
-from certificates import make_certificates
+from certificates import client_tls, listener_tls, make_certificates, server_tls
 from gateway import ADA, SESSION, Gateway, identity, send, stated
 from upstream import Request, Upstream
 from websockets.exceptions import InvalidStatus
@@ -21,21 +20,6 @@ from websockets.exceptions import InvalidStatus
 @pytest.fixture(scope="module")
 def certificates(tmp_path_factory):
     return make_certificates(tmp_path_factory.mktemp("certificates"))
-
-
-def server_tls(certificates, *protocols):
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.load_cert_chain(certificates.cert, certificates.key)
-    context.set_alpn_protocols(protocols)
-    return context
-
-
-def client_tls(certificates):
-    return ssl.create_default_context(cafile=certificates.ca)
-
-
-def listener_tls(certificates):
-    return {"certFile": certificates.cert, "keyFile": certificates.key}
 
 
 @contextmanager
