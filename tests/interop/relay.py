@@ -29,13 +29,23 @@ class Relay:
         """`closed` ends every connection. `silent` leaves them open, and never again passes a byte of theirs."""
         with self.lock:
             self.state = how
-            for end in self.peers:
-                self._lose(end)
-            self.peers.clear()
+            self._lose_all()
 
     def mend(self):
         """New connections work again."""
         self.state = "open"
+
+    def point_at(self, port, keep_connections=False):
+        """New connections reach `port`. The open ones end, as with a floating address, or stay, as with a DNS name."""
+        with self.lock:
+            self.target, self.state = ("127.0.0.1", port), "open"
+            if not keep_connections:
+                self._lose_all()
+
+    def _lose_all(self):
+        for end in self.peers:
+            self._lose(end)
+        self.peers.clear()
 
     def _lose(self, end):
         if self.state == "silent":
@@ -62,7 +72,10 @@ class Relay:
         client = self.listener.accept()[0]
         if self.state != "open":
             return self._lose(client)
-        server = socket.create_connection(self.target)
+        try:
+            server = socket.create_connection(self.target)
+        except OSError:
+            return client.close()
         for end in [client, server]:
             end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.peers |= {client: server, server: client}
