@@ -1,11 +1,13 @@
 """Three nodes on one PostgreSQL: starting, secrets, what spreads, and TLS."""
 
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 import pytest
-from certificates import make_certificates
-from postgres import PASSWORD
+
+from certificates import make_certificates, self_signed
+from postgres import PASSWORD, Postgres
 from stores import (
     KEY_HEADER,
     api,
@@ -115,13 +117,19 @@ def test_revocations_spread(nodes):
     assert [who(node, afterwards) for node in nodes] == ["bob"] * 3
 
 
-def test_every_node_listens_and_a_change_notifies(nodes, postgres, database):
-    name = database.rsplit("/", 1)[1]
-    listeners = f"SELECT COUNT(*) FROM pg_stat_activity WHERE datname = '{name}' AND query = 'LISTEN portcullis'"
-    eventually(lambda: postgres.sql(listeners) == [(3,)], what="three listeners")
-    with psycopg.connect(database, autocommit=True) as connection:
+def test_the_connection_that_reads_the_feed_listens_and_a_change_notifies(postgres, serve):
+    url = postgres.new_database()
+    postgres.sql(f"ALTER DATABASE {url.rsplit('/', 1)[1]} SET log_statement = 'all'")
+    node = serve({"store": url})
+
+    def sent(statement):
+        """The process ids of the connections that did."""
+        return set(re.findall(rf"\[(\d+)\] LOG: .*{statement}", postgres.process.log))
+
+    eventually(lambda: sent("LISTEN portcullis") & sent("guests_seq.* FROM feed"), what="the feed's reader to listen")
+    with psycopg.connect(url, autocommit=True) as connection:
         connection.execute("LISTEN portcullis")
-        nodes[0].issue("ada")
+        node.issue("ada")
         assert list(connection.notifies(timeout=30, stop_after=1))
 
 
@@ -220,6 +228,40 @@ def test_a_certificate_from_another_authority_is_refused(postgres, tmp_path, que
     said = refusal_to_start(Server(tmp_path, {"store": url}))
     assert "certificate" in said
     assert PASSWORD not in said
+
+
+def test_the_systems_roots_alone_imply_tls(postgres, serve, tmp_path):
+    url = postgres.new_database()
+    config = {"store": f"{url}?sslrootcert=system"}
+    assert "certificate" in refusal_to_start(Server(tmp_path / "untrusting", config), ["token", "list"])
+    serve(config, env={"SSL_CERT_FILE": str(postgres.certificates.ca)})
+    assert encrypted(postgres, url) == [(True,)]
+
+
+@pytest.mark.parametrize(
+    ("common_name", "alt_names", "named", "unnamed"),
+    [
+        ("db.example", ["localhost"], "localhost", "127.0.0.1"),
+        # The common name counts only where there are no others.
+        ("localhost", ["db.example", "127.0.0.1"], "127.0.0.1", "localhost"),
+        # As PostgreSQL's manual makes it.
+        ("localhost", None, "localhost", "127.0.0.1"),
+    ],
+    ids=["host", "address", "common name only"],
+)
+def test_a_self_signed_certificate_is_trusted_for_its_name(serve, tmp_path, common_name, alt_names, named, unnamed):
+    own, lookalike = (self_signed(tmp_path / name, common_name, alt_names) for name in ["own", "lookalike"])
+    with Postgres(own) as postgres:
+        url = postgres.new_database()
+
+        def config(host, trusted):
+            return {"store": f"{url.replace('127.0.0.1', host)}?sslrootcert={trusted.cert}"}
+
+        node = serve(config(named, own))
+        assert who(node, node.issue("ada")) == "ada"
+        assert encrypted(postgres, url) == [(True,)]
+        for refused in [config(unnamed, own), config(named, lookalike)]:
+            assert "certificate" in refusal_to_start(Server(tmp_path / "refused", refused), ["token", "list"])
 
 
 def test_a_question_mark_in_the_password_does_not_turn_tls_off(postgres, serve, tmp_path):

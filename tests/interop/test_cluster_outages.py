@@ -2,15 +2,29 @@
 
 import signal
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import httpx
 import psycopg
 import pytest
-from postgres import PASSWORD
+
+from postgres import PASSWORD, at
 from relay import Relay
-from stores import KEY_HEADER, api, key_settings, log_out, new_account, new_session, revoke, spread, upload_keys, who
+from stores import (
+    KEY_HEADER,
+    api,
+    datahub_record,
+    key_settings,
+    log_out,
+    new_account,
+    new_session,
+    revoke,
+    spread,
+    upload_keys,
+    who,
+)
 from stores import postgres as postgres
 from support import API_KEY_GUEST, SYSTEM, bearer, eventually, sign
 
@@ -27,10 +41,6 @@ def relay(postgres):
         yield running
 
 
-def through(relay, url):
-    return url.replace(f":{relay.target[1]}/", f":{relay.port}/")
-
-
 def readiness(node):
     return node.http.get("/_auth/ready").status_code
 
@@ -45,17 +55,18 @@ def backends(postgres, url, condition="true"):
 
 
 def fill_pool(postgres, url, node):
-    """Holds up listings until the node has opened most of the connections that it may."""
-    with ThreadPoolExecutor(8) as pool, psycopg.connect(url) as holder:
-        holder.execute("LOCK service_accounts")
+    """Holds up listings and writes until the node has opened most of the connections that it may."""
+    with ThreadPoolExecutor(16) as pool, psycopg.connect(url) as holder:
+        holder.execute("LOCK service_accounts; SELECT * FROM feed FOR UPDATE")
         for _ in range(8):
             pool.submit(api, node, "GET", "service-accounts", 200)
-        eventually(lambda: backends(postgres, url, "wait_event_type = 'Lock'") >= 7, what="a full pool")
+            pool.submit(mint, node)
+        eventually(lambda: backends(postgres, url, "wait_event_type = 'Lock'") >= 6, what="a full pool")
 
 
 @pytest.mark.parametrize("how", ["closed", "silent"])
 def test_a_node_catches_up_after_a_gap(postgres, database, relay, serve, how):
-    first, second, apart = (serve({"store": url}) for url in [database, database, through(relay, database)])
+    first, second, apart = (serve({"store": url}) for url in [database, database, at(database, relay)])
     account = new_account(first, "ingest")["id"]
     issued, session = first.issue("ada"), new_session(first, "ada")
     ended = [issued, session, first.issue(account), new_session(first, "bob")]
@@ -80,7 +91,7 @@ def test_a_node_catches_up_after_a_gap(postgres, database, relay, serve, how):
 
 
 def test_a_node_that_vanishes_inside_a_write_does_not_block_the_others(postgres, database, relay, serve):
-    other, apart = serve({"store": database}), serve({"store": through(relay, database)})
+    other, apart = serve({"store": database}), serve({"store": at(database, relay)})
     with ThreadPoolExecutor() as pool:
         with psycopg.connect(database) as holder:
             holder.execute("SELECT * FROM feed FOR UPDATE")
@@ -99,6 +110,100 @@ def test_writes_that_wait_for_a_held_lock_leave_nothing_behind(postgres, databas
         assert {reply.status_code for reply in pool.map(mint, [node] * 4)} == {503}
         eventually(lambda: not backends(postgres, database, "wait_event_type = 'Lock'"), 15, "the backends to give up")
     assert mint(node).status_code == 201
+
+
+def test_stuck_listings_keep_a_node_neither_from_the_feed_nor_from_writing(postgres, database, serve):
+    node, other = serve({"store": database}), serve({"store": f"{database}?application_name=other"})
+    new_account(other, "listed")
+    issued = other.issue("ada")
+    spread([node], bearer(issued["accessToken"]), "ada")
+    # Whoever reads an account now waits for a lock. One on the table would also stop mints, whose SQL names it.
+    gate = """ALTER TABLE service_accounts ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
+        CREATE POLICY gate ON service_accounts USING (pg_advisory_xact_lock_shared(1)::text = '')"""
+    postgres.sql(gate, database)
+
+    def listing():
+        return node.http.get("/_auth/api/service-accounts", headers=SYSTEM).status_code
+
+    with ThreadPoolExecutor(24) as pool, psycopg.connect(database) as holder:
+        holder.execute("SELECT pg_advisory_xact_lock(1)")
+        first = pool.submit(listing)
+        eventually(lambda: backends(postgres, database, "wait_event = 'advisory'"), what="a listing to wait")
+        rest = [pool.submit(listing) for _ in range(23)]
+        time.sleep(1)  # For them to take all that they can.
+        revoke(other, issued)
+        spread([node], bearer(issued["accessToken"]), "revoked")
+        assert not first.done(), "the feed was read only when a listing gave up"
+        minted = node.issue("bob")
+        assert not first.done(), "the mint went through only when a listing gave up"
+        revoke(node, minted)
+        assert not first.done(), "the revocation went through only when a listing gave up"
+    assert first.result() == 200
+    assert {reply.result() for reply in rest} <= {200, 503}
+
+
+def test_a_node_opens_at_most_nine_connections(postgres, database, serve):
+    node = serve({"store": database})
+    issued = node.issue("ada")
+    with ThreadPoolExecutor(37) as pool, psycopg.connect(database) as holder:
+        holder.execute("LOCK tokens")
+        pool.submit(who, node, issued)
+        for _ in range(12):
+            pool.submit(api, node, "GET", "tokens", 200)
+            pool.submit(mint, node)
+            pool.submit(who, node, sign("ada", type="PERSONAL", version="2"))
+        eventually(lambda: backends(postgres, database, "wait_event_type = 'Lock'") >= 7, what="a full pool")
+        time.sleep(1.5)  # For the last use to be due as well.
+        assert backends(postgres, database) <= 9
+
+
+def used(postgres, url):
+    """The actors whose tokens have a last use in the database."""
+    return {actor_id for (actor_id,) in postgres.sql("SELECT actor_id FROM tokens WHERE last_used_at > 0", url)}
+
+
+def test_last_uses_neither_wait_for_the_feed_nor_move_it(postgres, database, serve):
+    node = serve({"store": database})
+    ada, bob = node.issue("ada"), node.issue("bob")
+    before = postgres.sql("SELECT seq FROM feed", database)
+    with psycopg.connect(database) as holder:
+        holder.execute("SELECT * FROM feed FOR UPDATE")
+        assert who(node, ada) == "ada"
+        eventually(lambda: used(postgres, database) == {"ada"}, what="a last use while the feed is locked")
+    assert who(node, bob) == "bob"
+    eventually(lambda: used(postgres, database) == {"ada", "bob"}, what="a last use")
+    assert postgres.sql("SELECT seq FROM feed", database) == before
+
+
+def test_a_locked_record_does_not_hold_up_the_last_uses_of_others(postgres, database, serve):
+    node = serve({"store": database})
+    others = [f"user{n}" for n in range(10)]
+    tokens = {actor_id: node.issue(actor_id) for actor_id in ["locked", *others]}
+    with psycopg.connect(database) as holder:
+        holder.execute("SELECT * FROM tokens WHERE actor_id = 'locked' FOR UPDATE")
+        assert [who(node, token) for token in tokens.values()] == list(tokens)
+        eventually(lambda: used(postgres, database) == set(others), what="the others' last uses")
+
+
+def test_last_uses_deadlock_neither_with_each_other_nor_with_a_revocation(postgres, database, serve):
+    nodes = [serve({"store": database}) for _ in range(3)]
+    # Stretches every update, so that those of different nodes are sure to overlap.
+    slow = """CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql
+            AS 'BEGIN PERFORM pg_sleep(0.03); RETURN NEW; END';
+        CREATE TRIGGER slow BEFORE UPDATE ON tokens FOR EACH ROW EXECUTE FUNCTION slow()"""
+    postgres.sql(slow, database)
+    for revoker in nodes:
+        actor_id = f"user{revoker.port}"
+        tokens = [sign(actor_id, type="PERSONAL", version="2") for _ in range(30)]
+        api(revoker, "POST", "tokens/import", 200, json=[datahub_record(token, actor_id) for token in tokens])
+        assert {who(node, token) for token in tokens for node in nodes} == {actor_id}
+        eventually(lambda: backends(postgres, database, "wait_event = 'PgSleep'"), what="last uses to be under way")
+        api(revoker, "POST", "tokens/revoke", 204, json={"actorId": actor_id})
+        spread(nodes, bearer(tokens[0]), "revoked")
+    # A clean stop writes the last uses that are left.
+    assert [node.stop(signal.SIGTERM) for node in nodes] == [0] * 3
+    assert "deadlock detected" not in postgres.process.log
+    assert [node.events("the store is out of reach") for node in nodes] == [[]] * 3
 
 
 def test_without_the_database_known_credentials_work_and_writes_get_503(postgres, database, serve):
@@ -140,7 +245,7 @@ def test_without_the_database_known_credentials_work_and_writes_get_503(postgres
 def test_a_stale_node_is_unready_and_refuses_tokens_until_it_has_caught_up(database, relay, serve):
     cluster = {"maxStaleness": "3s"}
     first, second, apart = (
-        serve({"store": url, "cluster": cluster}) for url in [database, database, through(relay, database)]
+        serve({"store": url, "cluster": cluster}) for url in [database, database, at(database, relay)]
     )
     kept, revoked, session = first.issue("ada"), first.issue("ada"), new_session(first, "ada")
     upload_keys(first, "bob")
