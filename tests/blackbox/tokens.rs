@@ -314,3 +314,16 @@ fn a_request_that_was_dragged_out_past_a_revocation_mints_nothing() {
     assert!(read_all(pending).starts_with("HTTP/1.1 403"));
     assert_eq!(server.api("GET tokens", NOTHING).expect(200)["total"], 0);
 }
+
+#[test]
+fn a_cut_off_left_by_a_fast_clock_does_not_defeat_the_next() {
+    let server = Server::with_config("");
+    let store = rusqlite::Connection::open(server.deployment.path("data/portcullis.db")).unwrap();
+    store.execute("INSERT INTO cutoffs VALUES ('ada', ?1, 0)", [(jwt::now() + 3600) * 1000]).unwrap();
+    let issued =
+        server.send("POST", "/auth/generateSessionTokenForUser", &[SYSTEM], r#"{"userId": "ada"}"#).expect(200);
+    let session = issued["accessToken"].as_str().unwrap();
+    assert_eq!(server.who_bears(session), "ada");
+    server.api("POST tokens/revoke", json!({"actorId": "ada"})).expect(204);
+    assert_eq!(server.who_bears(session), "revoked");
+}

@@ -8,8 +8,16 @@ use crate::error::{Error, Result};
 pub(super) trait Driver: Send + Sync {
     async fn read(&self, query: Statement) -> Result<Vec<Row>>;
 
+    /// Reads on a connection that no other work can hold up.
+    async fn read_feed(&self, query: Statement) -> Result<Vec<Row>>;
+
     /// Runs `statements` in one durable transaction, and returns the rows that each touched.
     async fn write(&self, statements: Vec<Statement>) -> Result<Vec<u64>>;
+
+    /// Runs one statement that no other node needs to hear of.
+    async fn write_quietly(&self, statement: Statement) -> Result<()> {
+        self.write(vec![statement]).await.map(drop)
+    }
 
     /// Returns when someone else may have written: on a notification, or after a while.
     async fn changed(&self) {
@@ -19,6 +27,18 @@ pub(super) trait Driver: Send + Sync {
     fn is_shared(&self) -> bool {
         false
     }
+
+    fn dialect(&self) -> Dialect {
+        Dialect { history: "''", skip_locked: "" }
+    }
+}
+
+/// The pieces of SQL that the databases do not share.
+pub(super) struct Dialect {
+    /// Text that changes whenever committed changes may have been lost.
+    pub(super) history: &'static str,
+    /// Makes a `SELECT` lock its rows, and pass over those that others have locked.
+    pub(super) skip_locked: &'static str,
 }
 
 /// SQL with `$1`, `$2` and so on for its parameters.

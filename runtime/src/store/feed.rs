@@ -3,13 +3,15 @@
 //! Changes commit in the order of their numbers (see the `feed` table). So a reader that takes the
 //! head first, and then every row numbered above its last head, misses nothing.
 
-use super::{Row, Store, TokenId, driver::damaged, sql};
+use super::{Row, Statement, Store, TokenId, driver::damaged, sql};
 use crate::error::Result;
 
 const PAGE: u32 = 20_000;
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub(crate) struct Head {
+    /// Two values of `seq` can be compared only if this is the same.
+    pub(crate) history: String,
     pub(crate) seq: i64,
     /// The last change to any guest.
     pub(crate) guests_seq: i64,
@@ -33,10 +35,17 @@ impl Store {
     }
 
     pub(crate) async fn head(&self) -> Result<Head> {
-        let head = self.first(sql!("SELECT seq, guests_seq FROM feed"), |row| {
-            Ok(Head { seq: row.take()?, guests_seq: row.take()? })
-        });
-        head.await?.ok_or_else(damaged)
+        let query = sql!(format!("SELECT {}, seq, guests_seq FROM feed", self.0.dialect().history));
+        let read = |row: &mut Row| Ok(Head { history: row.take()?, seq: row.take()?, guests_seq: row.take()? });
+        self.all_from_feed(query, read).await?.pop().ok_or_else(damaged)
+    }
+
+    pub(super) async fn all_from_feed<T>(
+        &self,
+        query: Statement,
+        read: impl Fn(&mut Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        self.0.read_feed(query).await?.iter_mut().map(read).collect()
     }
 
     /// Hands over every token changed after `seq`, holding one page in memory at a time.
@@ -45,7 +54,9 @@ impl Store {
             "SELECT seq, id, expires_at, revoked_at FROM tokens WHERE (seq, id) > ($1, $2) ORDER BY seq, id LIMIT $3";
         let mut last = (seq + 1, Vec::new());
         loop {
-            let page = self.all(sql!(NEXT, last.0, last.1, PAGE), |row| Ok((row.take::<i64>()?, state(row)?))).await?;
+            let page = self
+                .all_from_feed(sql!(NEXT, last.0, last.1, PAGE), |row| Ok((row.take::<i64>()?, state(row)?)))
+                .await?;
             page.iter().for_each(|(_, state)| apply(*state));
             match page.get(PAGE as usize - 1) {
                 Some((seq, state)) => last = (*seq, state.id.0.to_vec()),
@@ -55,7 +66,7 @@ impl Store {
     }
 
     pub(crate) async fn cutoffs_changed_after(&self, seq: i64) -> Result<Vec<(String, i64)>> {
-        self.all(sql!("SELECT actor_id, not_before FROM cutoffs WHERE seq > $1", seq), |row| {
+        self.all_from_feed(sql!("SELECT actor_id, not_before FROM cutoffs WHERE seq > $1", seq), |row| {
             Ok((row.take()?, row.take()?))
         })
         .await

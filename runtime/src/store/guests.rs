@@ -35,7 +35,7 @@ fn read(row: &mut Row) -> Result<GuestVersion> {
 
 impl Store {
     pub(crate) async fn live_guests(&self) -> Result<Vec<GuestVersion>> {
-        self.all(sql!(format!("{SELECT} WHERE live = 1")), read).await
+        self.all_from_feed(sql!(format!("{SELECT} WHERE live = 1")), read).await
     }
 
     /// Newest first.

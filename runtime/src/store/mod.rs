@@ -17,7 +17,7 @@ use std::{path::PathBuf, sync::Arc};
 
 pub use accounts::ServiceAccount;
 use driver::{Driver, Row, Statement, sql};
-pub(crate) use feed::TokenState;
+pub(crate) use feed::{Head, TokenState};
 pub(crate) use guests::{GuestVersion, KEPT_VERSIONS};
 pub(crate) use tokens::{TokenFilter, TokenId};
 pub use tokens::{TokenInfo, TokenKind};

@@ -29,6 +29,7 @@ const BUSY_TIMEOUT: Duration = Duration::from_secs(10);
 pub(super) struct Sqlite {
     /// Apart, so that a slow listing does not hold up a revocation.
     reader: Arc<Mutex<Connection>>,
+    feed: Arc<Mutex<Connection>>,
     writer: Arc<Mutex<Connection>>,
 }
 
@@ -54,7 +55,8 @@ impl Sqlite {
         if !pending(&writer)?.is_empty() {
             migrate(&mut writer)?;
         }
-        Ok(Self { reader: Arc::new(connect().map_err(failed)?.into()), writer: Arc::new(writer.into()) })
+        let reader = || connect().map(|connection| Arc::new(connection.into())).map_err(failed);
+        Ok(Self { reader: reader()?, feed: reader()?, writer: Arc::new(writer.into()) })
     }
 }
 
@@ -83,17 +85,11 @@ fn migrate(connection: &mut Connection) -> Result<()> {
 #[async_trait::async_trait]
 impl Driver for Sqlite {
     async fn read(&self, query: Statement) -> Result<Vec<Row>> {
-        on(&self.reader, move |connection| {
-            let mut prepared = prepare(connection, &query)?;
-            let columns = prepared.column_count();
-            let read = |row: &rusqlite::Row<'_>| {
-                let values: rusqlite::Result<Vec<_>> =
-                    (0..columns).map(|column| row.get_ref(column).map(value)).collect();
-                Ok(Row(values?.into_iter()))
-            };
-            prepared.query_map(params_from_iter(&query.params), read)?.collect()
-        })
-        .await
+        read_on(&self.reader, query).await
+    }
+
+    async fn read_feed(&self, query: Statement) -> Result<Vec<Row>> {
+        read_on(&self.feed, query).await
     }
 
     async fn write(&self, statements: Vec<Statement>) -> Result<Vec<u64>> {
@@ -108,6 +104,19 @@ impl Driver for Sqlite {
         })
         .await
     }
+}
+
+async fn read_on(connection: &Arc<Mutex<Connection>>, query: Statement) -> Result<Vec<Row>> {
+    on(connection, move |connection| {
+        let mut prepared = prepare(connection, &query)?;
+        let columns = prepared.column_count();
+        let read = |row: &rusqlite::Row<'_>| {
+            let values: rusqlite::Result<Vec<_>> = (0..columns).map(|column| row.get_ref(column).map(value)).collect();
+            Ok(Row(values?.into_iter()))
+        };
+        prepared.query_map(params_from_iter(&query.params), read)?.collect()
+    })
+    .await
 }
 
 async fn on<T: Send + 'static>(

@@ -255,11 +255,21 @@ impl Store {
         self.change(cut_off(actor_id, not_before)).await.map(drop)
     }
 
+    /// Takes no part in the feed, whose lock revocations need. It waits for no row either, and so cannot
+    /// deadlock: a locked row is being revoked, or getting its last use from another node.
     pub(crate) async fn record_uses(&self, uses: &[(TokenId, i64)]) -> Result<()> {
-        const USE: &str = "UPDATE tokens SET last_used_at = $2 WHERE id = $1 AND COALESCE(last_used_at, 0) < $2";
+        let skip_locked = self.0.dialect().skip_locked;
         for batch in uses.chunks(BATCH) {
-            // Under the feed's lock like every other write to this table, so that none can deadlock.
-            self.change(batch.iter().map(|(id, at)| sql!(USE, *id, *at)).collect::<Vec<_>>()).await?;
+            let rows: Vec<_> = (1..=batch.len()).map(|row| format!("(${}, ${})", 2 * row - 1, 2 * row)).collect();
+            let sql = format!(
+                "WITH uses (id, at) AS (VALUES {}),
+                      free AS (SELECT id FROM tokens WHERE id IN (SELECT id FROM uses) {skip_locked})
+                 UPDATE tokens SET last_used_at = uses.at FROM uses JOIN free USING (id)
+                 WHERE tokens.id = uses.id AND COALESCE(last_used_at, 0) < uses.at",
+                rows.join(", ")
+            );
+            let params = batch.iter().flat_map(|(id, at)| [Value::from(*id), Value::from(*at)]).collect();
+            self.0.write_quietly(Statement { sql: sql.into(), params }).await?;
         }
         Ok(())
     }

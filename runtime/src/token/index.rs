@@ -1,6 +1,6 @@
 //! The store's token records and cut-offs, as far as checking a token needs them, in memory.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU16, AtomicU64, Ordering};
 
 use dashmap::DashMap;
 
@@ -12,6 +12,8 @@ struct Slot {
     /// In seconds.
     expires: u32,
     revoked: bool,
+    /// The index's generation when the store last showed this record.
+    generation: u16,
 }
 
 #[derive(Default)]
@@ -21,6 +23,7 @@ pub(super) struct Index {
     cutoffs: DashMap<String, i64>,
     /// Rises after every revocation. A token found good at this count is still good.
     revocations: AtomicU64,
+    generation: AtomicU16,
 }
 
 fn key(id: &TokenId) -> [u8; 16] {
@@ -35,9 +38,14 @@ fn seconds(ms: i64) -> u32 {
 impl Index {
     /// News may come late or twice, so nothing here undoes a revocation.
     pub(super) fn apply(&self, state: TokenState) {
-        let new = Slot { expires: state.expires_at.map_or(u32::MAX, seconds), revoked: state.revoked };
-        let merge =
-            |old: &mut Slot| *old = Slot { expires: old.expires.max(new.expires), revoked: old.revoked || new.revoked };
+        let new = Slot {
+            expires: state.expires_at.map_or(u32::MAX, seconds),
+            revoked: state.revoked,
+            generation: self.generation.load(Ordering::SeqCst),
+        };
+        let merge = |old: &mut Slot| {
+            *old = Slot { expires: old.expires.max(new.expires), revoked: old.revoked || new.revoked, ..new }
+        };
         self.tokens.entry(key(&state.id)).and_modify(merge).or_insert(new);
         if state.revoked {
             self.revocations.fetch_add(1, Ordering::SeqCst);
@@ -60,6 +68,18 @@ impl Index {
 
     pub(super) fn revocations(&self) -> u64 {
         self.revocations.load(Ordering::SeqCst)
+    }
+
+    /// Called before the whole store is read again.
+    pub(super) fn start_generation(&self) {
+        self.generation.fetch_add(1, Ordering::SeqCst);
+    }
+
+    /// Drops the records that the store has lost, since nobody could revoke them by id. Revocations stay.
+    pub(super) fn forget_older_generations(&self) {
+        let current = self.generation.load(Ordering::SeqCst);
+        self.tokens.retain(|_, slot| slot.revoked || slot.generation == current);
+        self.revocations.fetch_add(1, Ordering::SeqCst);
     }
 
     pub(super) fn forget_expired_before(&self, ms: i64) {

@@ -150,12 +150,7 @@ impl Tokens {
     /// `iat` counts whole seconds, so a cut-off covers the rest of its second. We wait that out,
     /// because clients refuse a token dated in the future.
     async fn time_of_issue(&self, actor_id: &str) -> Result<i64> {
-        let verifier = &self.service.verifier;
-        let stored = match &verifier.store {
-            Some(store) => store.cutoff(actor_id).await?,
-            None => None,
-        };
-        let cutoff = stored.max(verifier.index.cutoff(actor_id)).unwrap_or(0);
+        let cutoff = self.service.cutoff(actor_id).await?.unwrap_or(0);
         if let wait @ 1.. = cutoff - now_ms() {
             tokio::time::sleep(Duration::from_millis(wait.min(2000).unsigned_abs())).await;
         }

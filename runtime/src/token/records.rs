@@ -163,7 +163,9 @@ impl Tokens {
         self.to_the_end(async move |tokens| {
             // A write that ran into the next second has missed the tokens issued in it.
             for _ in 0..3 {
-                let not_before = next_second();
+                // A clock that ran fast may have left a cut-off in the future, at which later tokens are dated.
+                let ahead = tokens.service.cutoff(&actor_id).await?.filter(|earlier| *earlier > next_second());
+                let not_before = ahead.map_or_else(next_second, |earlier| earlier + 1000);
                 tokens.service.store()?.revoke_actor(&actor_id, not_before).await?;
                 tokens.service.verifier.index.cut_off(&actor_id, not_before);
                 if now_ms() < not_before {

@@ -12,10 +12,11 @@ use crate::{
     Secret, TokenKind,
     clock::{millis, now_ms},
     error::{Error, Result},
-    store::Store,
+    store::{Head, Store},
 };
 
 const FLUSH_INTERVAL: Duration = Duration::from_secs(1);
+const CATCH_UP_WAIT: Duration = Duration::from_secs(15);
 const PRUNE_INTERVAL: Duration = Duration::from_secs(3600);
 const KEPT_AFTER_EXPIRY: Duration = Duration::from_secs(30 * 86_400);
 
@@ -36,14 +37,15 @@ pub(crate) struct Service {
     pub(crate) settings: Settings,
     pub(crate) verifier: Arc<Verifier>,
     /// The last change of the feed that memory reflects.
-    position: Mutex<i64>,
+    position: Mutex<Option<Head>>,
     guests_seq: watch::Sender<i64>,
 }
 
 impl Service {
     pub(crate) async fn start(settings: Settings, store: Option<Store>) -> Result<Arc<Self>> {
         let verifier = Arc::new(Verifier::new(&settings, store.clone()));
-        let service = Arc::new(Self { settings, verifier, position: Mutex::new(0), guests_seq: watch::Sender::new(0) });
+        let service =
+            Arc::new(Self { settings, verifier, position: Mutex::new(None), guests_seq: watch::Sender::new(0) });
         if let Some(store) = store {
             store.check_whole().await?;
             service.agree_on_secrets(&store).await?;
@@ -60,6 +62,15 @@ impl Service {
         store.ok_or_else(|| {
             Error::invalid("this needs a store: enable the feature `sqlite` and set a data directory, or set `store`")
         })
+    }
+
+    /// The time before which this actor's tokens are revoked, by the store's word or by memory's.
+    pub(super) async fn cutoff(&self, actor_id: &str) -> Result<Option<i64>> {
+        let stored = match &self.verifier.store {
+            Some(store) => store.cutoff(actor_id).await?,
+            None => None,
+        };
+        Ok(stored.max(self.verifier.index.cutoff(actor_id)))
     }
 
     /// Changes whenever the stored guests may have.
@@ -108,23 +119,44 @@ impl Service {
 
     /// Applies whatever the store has that memory lacks.
     pub(super) async fn catch_up(&self) -> Result<()> {
-        let (store, index) = (self.store()?, &self.verifier.index);
-        let mut position = self.position.lock().await;
+        let store = self.store()?;
+        let position = tokio::time::timeout(CATCH_UP_WAIT, self.position.lock()).await;
+        let mut position =
+            position.map_err(|_| Error::unavailable("the store's changes could not be read within 15 s"))?;
         let asked_at = now_ms();
         let head = store.head().await?;
-        if head.seq != *position {
-            // A head that went back means a restored database: read it all again.
-            let after = if head.seq < *position { 0 } else { *position };
-            for (actor_id, not_before) in store.cutoffs_changed_after(after).await? {
-                index.cut_off(&actor_id, not_before);
-            }
-            store.tokens_changed_after(after, |state| index.apply(state)).await?;
-            *position = head.seq;
-            self.guests_seq.send_if_modified(|seq| std::mem::replace(seq, head.guests_seq) != head.guests_seq);
+        match &*position {
+            None => self.apply_changes_after(0).await?,
+            Some(last) if last.history != head.history || last.seq > head.seq => self.read_everything_again().await?,
+            Some(last) if last.seq < head.seq => self.apply_changes_after(last.seq).await?,
+            Some(_) => {}
         }
+        self.guests_seq.send_if_modified(|seq| std::mem::replace(seq, head.guests_seq) != head.guests_seq);
+        *position = Some(head);
         if store.is_shared() {
             self.verifier.fresh_until.store(asked_at.saturating_add(millis(self.settings.max_staleness)), Relaxed);
         }
+        Ok(())
+    }
+
+    async fn apply_changes_after(&self, seq: i64) -> Result<()> {
+        let (store, index) = (self.store()?, &self.verifier.index);
+        for (actor_id, not_before) in store.cutoffs_changed_after(seq).await? {
+            index.cut_off(&actor_id, not_before);
+        }
+        store.tokens_changed_after(seq, |state| index.apply(state)).await
+    }
+
+    /// After a failover or a restore, the last changes may be gone, and their numbers given to others.
+    async fn read_everything_again(&self) -> Result<()> {
+        tracing::warn!("the database has restarted, failed over or been restored; reading all its records again");
+        let verifier = self.verifier.clone();
+        verifier.index.start_generation();
+        self.apply_changes_after(0).await?;
+        tokio::task::spawn_blocking(move || verifier.index.forget_older_generations())
+            .await
+            .map_err(Error::unavailable)?;
+        self.guests_seq.send_modify(|_| ());
         Ok(())
     }
 
