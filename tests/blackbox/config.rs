@@ -129,3 +129,32 @@ fn allowing_only_no_expiry_allows_no_other_duration() {
     issue("NO_EXPIRY").expect(201);
     issue("1h").expect_error(400, "must be one of NO_EXPIRY");
 }
+
+#[test]
+fn a_placeholder_in_another_syntax_never_becomes_a_secret() {
+    let deployment = Deployment::new();
+    for (text, cause) in [
+        ("${UNSET:-}", "a shell's `:-` and `:?` are not read"),
+        ("${UNSET:?required}", "a shell's `:-` and `:?` are not read"),
+        ("$SYSTEM_SECRET", "a variable's name"),
+        ("$(SYSTEM_SECRET)", "a variable's name"),
+    ] {
+        deployment.configure(json!({"authentication": {"systemClientSecret": text}}));
+        deployment.run(&["check"]).fails_with(cause);
+    }
+}
+
+#[test]
+fn empty_values_that_allow_more_are_warned_of() {
+    let deployment = Deployment::new();
+    let entry =
+        |actors, headers| json!([{"type": "wasm", "component": "g.wasm", "actors": actors, "headers": headers}]);
+    let warnings = |config| deployment.write("g.wasm", guests::echo()).configure(config).run(&["check"]).stderr;
+    let said = warnings(
+        json!({"store": "${UNSET:}", "tls": null, "authentication": {"authenticators": entry(Value::Null, json!([]))}}),
+    );
+    for key in ["store", "tls", "authenticators[0].actors", "authenticators[0].headers"] {
+        assert!(said.contains(&format!("{key}: this is empty")), "{said}");
+    }
+    assert_eq!(warnings(json!({"authentication": {"authenticators": entry(json!([]), json!("x"))}})), "");
+}

@@ -69,6 +69,7 @@ impl Config {
         config.excluded_paths()?;
         config.store(None)?;
         config.check_unknown_tokens()?;
+        config.warn_of_empty_values();
         Ok(config)
     }
 
@@ -111,6 +112,28 @@ impl Config {
             return Err(self.blame("authentication.tokenService.acceptUnknownTokens", error));
         }
         Ok(())
+    }
+
+    /// Empty, these keys keep a default that allows more than their writer may expect.
+    fn warn_of_empty_values(&self) {
+        let warn = |key: &str, is_empty: fn(&Node) -> bool, meaning: &str| {
+            if self.tree.find(key).is_some_and(is_empty) {
+                tracing::warn!("{}", self.blame(key, Error::invalid(format_args!("this is empty, so {meaning}"))));
+            }
+        };
+        let is_null = |node: &Node| matches!(node.value, node::Value::Null);
+        let has_no_items = |node: &Node| {
+            node.is_unset() || matches!(&node.value, node::Value::List(items) if items.iter().all(Node::is_unset))
+        };
+        warn("store", |node| node.text() == Some(""), "this node has a SQLite store of its own");
+        warn("tls", is_null, "the listener speaks plain HTTP");
+        warn("login.ldap.userFilter", is_null, "every user of the directory may sign in");
+        warn("login.oidc.actors", is_null, "any id is allowed; write [] for none");
+        for index in 0..self.file.authentication.authenticators.len() {
+            let entry = format!("authentication.authenticators.{index}");
+            warn(&format!("{entry}.actors"), is_null, "any id is allowed; write [] for none");
+            warn(&format!("{entry}.headers"), has_no_items, "the guest sees every header");
+        }
     }
 
     /// Whether `other` differs in a key that only a restart applies.

@@ -29,20 +29,32 @@ fn resolve_nested(mut text: &str, variable: Variables<'_>, file: Files<'_>, dept
             return Err(r"a placeholder's name is made of letters, digits and _; write \${ for a literal ${".into());
         }
         let nested = |text| resolve_nested(text, variable, file, depth + 1);
-        let value =
-            match (name, default) {
-                ("file", Some(path)) => file(&nested(path)?)?,
-                _ => match variable(name) {
-                    Some(value) => value,
-                    None => nested(default.ok_or_else(|| {
-                        format!("the variable {name} is not set, and its placeholder has no default")
-                    })?)?,
-                },
-            };
+        let value = match (name, default) {
+            ("file", Some(path)) => file(&nested(path)?)?,
+            _ => match (variable(name), default) {
+                (Some(value), _) => value,
+                (None, None) => {
+                    return Err(format!("the variable {name} is not set, and its placeholder has no default"));
+                }
+                // Spring's way to write "no value".
+                (None, Some("#{null}")) => String::new(),
+                (None, Some(default)) if is_shell_syntax(default) => {
+                    return Err(format!(
+                        "the variable {name} is not set, and a shell's `:-` and `:?` are not read; write ${{{name}:default}} or ${{{name}}}"
+                    ));
+                }
+                (None, Some(default)) => nested(default)?,
+            },
+        };
         resolved.extend([before, &value]);
         text = &after[end + 1..];
     }
     Ok(resolved + text)
+}
+
+/// Taken as a default, the `-` of `${SECRET:-}` would be the secret. A negative number and PEM's dashes are defaults.
+fn is_shell_syntax(default: &str) -> bool {
+    default.starts_with(['-', '?']) && !default.starts_with("--") && default.parse::<f64>().is_err()
 }
 
 fn closing_brace(text: &str) -> Option<usize> {
@@ -73,12 +85,18 @@ mod tests {
             ("${SET:${UNSET}}", "${x}"),
             ("${UNSET:{\"a\":1}}", "{\"a\":1}"),
             ("${file:${UNSET:key.txt}}", "<key.txt>"),
+            ("${UNSET:#{null}}", ""),
+            ("${UNSET:-1}", "-1"),
+            ("${SET:-x}", "${x}"),
             ("$2y$10$abc", "$2y$10$abc"),
         ] {
             assert_eq!(resolve(text).as_deref(), Ok(expected), "{text}");
         }
         for text in [
             "${UNSET}",
+            "${UNSET:-}",
+            "${UNSET:-x}",
+            "${UNSET:?required}",
             "${SET",
             "${}",
             "${a b}",

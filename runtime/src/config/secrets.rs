@@ -78,6 +78,10 @@ impl Config {
         let fault = match secret.expose() {
             "" => return Ok(None),
             text if text.len() < shortest => format!("must be at least {shortest} bytes long"),
+            // A salt cannot be changed, and is of no use to one who guesses it.
+            text if is_unexpanded_variable(text) && key != "tokenService.salt" => {
+                "this is a variable's name, which anyone could guess; write ${NAME} for its value".to_owned()
+            }
             text if PUBLISHED.contains(&text) && !allow_published => {
                 "this is DataHub's published default, so anyone can pass as anyone; set your own, or give --allow-insecure-defaults".to_owned()
             }
@@ -90,6 +94,13 @@ impl Config {
         };
         Err(self.blame(&format!("authentication.{key}"), Error::invalid(fault)))
     }
+}
+
+/// `$NAME`, or the `$(NAME)` that Kubernetes leaves where it has no such variable.
+fn is_unexpanded_variable(text: &str) -> bool {
+    let Some(rest) = text.strip_prefix('$') else { return false };
+    let name = rest.strip_prefix('(').and_then(|rest| rest.strip_suffix(')')).unwrap_or(rest);
+    !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_')
 }
 
 fn generated(data_dir: Option<&Path>, name: &str) -> Result<Secret> {

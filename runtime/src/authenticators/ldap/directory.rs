@@ -14,7 +14,7 @@ use crate::{
     credentials::Basic,
     error::{Error, Result},
     net,
-    throttle::Throttle,
+    throttle::{Attempt, Throttle},
 };
 
 const MAX_CONNECTIONS: usize = 16;
@@ -38,6 +38,9 @@ impl Directory {
         let url =
             Url::parse(&settings.url).ok().filter(|url| matches!(url.scheme(), "ldap" | "ldaps") && url.has_host());
         let url = url.ok_or_else(|| Error::invalid("url: expected ldaps://host or ldap://host"))?;
+        if url.query().is_some_and(|query| !query.is_empty()) {
+            return Err(Error::invalid("url: a search in the URL would not apply; use `baseDn` and `userFilter`"));
+        }
         if url.scheme() == "ldap" && !settings.start_tls && !net::is_loopback(&url) {
             return Err(Error::invalid(
                 "url: passwords would cross the network in the clear; use ldaps:// or `startTls: true`",
@@ -70,17 +73,28 @@ impl Directory {
             return Verdict::Abstain(Some("an empty name or password"));
         }
         let timeout = self.settings.timeout.map_or(Duration::from_secs(5), |span| span.0);
+        let mut attempt = None;
         let exchange = async {
             let _turn = self.connections.acquire().await;
-            let verdict = self.search_and_bind(name, password).await;
-            verdict.unwrap_or_else(|error| Verdict::Unavailable(format!("the directory failed: {error}").into()))
+            self.search_and_bind(name, password, &mut attempt).await
         };
-        tokio::time::timeout(timeout, exchange)
-            .await
-            .unwrap_or(Verdict::Unavailable("the directory did not answer in time".into()))
+        let verdict = match tokio::time::timeout(timeout, exchange).await {
+            Ok(Ok(verdict)) => verdict,
+            Ok(Err(error)) => Verdict::Unavailable(format!("the directory failed: {error}").into()),
+            Err(_) => Verdict::Unavailable("the directory did not answer in time".into()),
+        };
+        // The directory's own trouble is no wrong password. A client that hangs up never gets here.
+        attempt.into_iter().for_each(Attempt::forgive);
+        verdict
     }
 
-    async fn search_and_bind(&self, name: &str, password: &str) -> Result<Verdict, LdapError> {
+    /// `attempt` is left set unless the directory refused the password.
+    async fn search_and_bind(
+        &self,
+        name: &str,
+        password: &str,
+        attempt: &mut Option<Attempt>,
+    ) -> Result<Verdict, LdapError> {
         let settings = &self.settings;
         let options = LdapConnSettings::new().set_config(self.tls.clone()).set_starttls(settings.start_tls);
         let (connection, mut ldap) = LdapConnAsync::from_url_with_settings(options, &self.url).await?;
@@ -106,15 +120,16 @@ impl Directory {
         };
 
         // By entry, since the directory takes many spellings for one name.
-        let Some(attempt) = self.throttle.attempt(&user.dn).await else {
+        *attempt = self.throttle.attempt(&user.dn).await;
+        if attempt.is_none() {
             return Ok(Verdict::invalid("too many wrong passwords for this user in the last minute"));
-        };
+        }
         let bound = ldap.simple_bind(&user.dn, password).await?;
+        let refused = attempt.take_if(|_| BIND_REFUSALS.contains(&bound.rc));
         let _ = ldap.unbind().await;
-        if BIND_REFUSALS.contains(&bound.rc) {
+        if refused.is_some() {
             return Ok(Verdict::invalid("the directory refused the password"));
         }
-        attempt.forgive();
         bound.success()?;
 
         let values = |wanted: &str| {

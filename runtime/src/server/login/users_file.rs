@@ -11,6 +11,12 @@ use crate::{
 /// Each step doubles the work; this one takes about a second.
 const MAX_COST: u32 = 14;
 
+/// How other hashes and placeholders start. Taken as plain text, one would let in whoever has seen the file.
+const NOT_A_PASSWORD: [&str; 24] = [
+    "$1$", "$2", "$5$", "$6$", "$7$", "$y$", "$gy$", "$apr1$", "$argon2", "$pbkdf2", "$scrypt", "${", "{SHA", "{SSHA",
+    "{MD5}", "{SMD5}", "{CRYPT}", "{bcrypt}", "{scrypt", "{pbkdf2", "{argon2", "MD5:", "CRYPT:", "OBF:",
+];
+
 enum Password {
     Bcrypt(String),
     Plain(Secret),
@@ -65,9 +71,9 @@ impl UsersFile {
 fn password(text: &str, is_props: bool) -> Result<Password, &'static str> {
     // Jetty's format allows roles after a comma, and htpasswd a comment after a colon.
     let text = text.split(if is_props { ',' } else { ':' }).next().unwrap_or_default().trim();
-    let other_hash = ["$1$", "$2", "$5$", "$6$", "$apr1$", "$argon2", "{SHA", "{SSHA", "MD5:", "CRYPT:", "OBF:"]
-        .iter()
-        .any(|mark| text.starts_with(mark));
+    // `!` and `*` mark a locked account.
+    let starts_with = |mark: &&str| text.get(..mark.len()).is_some_and(|start| start.eq_ignore_ascii_case(mark));
+    let other_hash = NOT_A_PASSWORD.iter().any(starts_with) || matches!(text, "!" | "*");
     match text.parse::<bcrypt::HashParts>() {
         Ok(parts) if (4..=MAX_COST).contains(&parts.get_cost()) => Ok(Password::Bcrypt(text.to_owned())),
         Ok(_) => Err("the bcrypt cost must be from 4 to 14"),
@@ -104,6 +110,10 @@ mod tests {
         for (line, is_props) in [
             ("ada:plain", false),
             ("ada:$apr1$x$y", true),
+            ("ada:{bcrypt}$2a$10$x", true),
+            ("ada:$y$j9T$x", true),
+            ("ada:${PASSWORD}", true),
+            ("ada:!", true),
             ("ada:", true),
             ("ada", true),
             ("ada:a\\b", true),
