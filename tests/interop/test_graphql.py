@@ -273,6 +273,24 @@ def test_a_fragment_that_includes_itself_is_an_error(server):
     assert post(server, {"query": f"{{ ...F }} fragment F on Query {{ ...F {LIST} }}"}).json()["errors"]
 
 
+def test_fragments_that_multiply_are_refused_here_and_left_to_the_upstream(server, service):
+    def doubling(field):
+        fragments = "".join(f"fragment f{n} on Query {{ ...f{n + 1} ...f{n + 1} }}" for n in range(30))
+        return {"query": f"{{ ...f0 }} {fragments} fragment f30 on Query {{ {field} }}"}
+
+    assert "too complex" in post(server, doubling(LIST)).json()["errors"][0]["message"]
+    assert post(server, {"query": f"{{ {LIST} }}".ljust(256 << 10)}).status_code == 413
+    assert service.requests == []
+    assert (post(server, doubling("a")).status_code, len(service.requests)) == (200, 1)
+
+
+def test_large_variables_and_documents_pass_without_being_built_in_memory(server, service):
+    before = server.process.resident_bytes("VmHWM")
+    body = {"query": "{ a }".ljust(100_000), "variables": {"a": [{"b": 1}] * 350_000}}
+    assert (post(server, body).status_code, len(service.requests)) == (200, 1)
+    assert server.process.resident_bytes("VmHWM") - before < 50_000_000
+
+
 def test_an_oversized_body_is_refused(server, service):
     assert (post(server, {"query": "{ a }".ljust(4 << 20)}).status_code, service.requests) == (413, [])
 

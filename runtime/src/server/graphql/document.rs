@@ -2,17 +2,23 @@
 
 use std::collections::HashSet;
 
-use async_graphql::parser::{parse_query, types::Selection};
+use async_graphql::parser::{
+    parse_query,
+    types::{ExecutableDocument, Selection},
+};
 
 const TOKEN_FIELDS: [&str; 5] =
     ["createAccessToken", "getAccessToken", "getAccessTokenMetadata", "listAccessTokens", "revokeAccessToken"];
 /// The parser recurses without a limit of its own.
 const MAX_DEPTH: usize = 64;
+const MAX_EXPANDED_SELECTIONS: usize = 5000;
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Content {
     pub(super) token_fields: bool,
     pub(super) other_fields: bool,
+    /// Not to be run here.
+    pub(super) too_complex: bool,
 }
 
 /// Looks at every operation, selected or not, and through aliases and fragments.
@@ -26,6 +32,7 @@ pub(super) fn scan(documents: &[String]) -> Result<Content, String> {
         let document = parse_query(text).map_err(|error| {
             error.positions().next().map_or("it has no operation".to_owned(), |at| format!("see {at}"))
         })?;
+        content.too_complex |= expands_too_far(&document);
         let mut pending: Vec<_> =
             document.operations.iter().map(|(_, operation)| &operation.node.selection_set.node).collect();
         let mut spread = HashSet::new();
@@ -50,8 +57,29 @@ pub(super) fn scan(documents: &[String]) -> Result<Content, String> {
     Ok(content)
 }
 
-/// How deep the brackets outside strings and comments go.
-fn depth(mut text: &[u8]) -> usize {
+/// The executor expands every fragment before it counts complexity, and thirty short ones can expand to a billion fields.
+fn expands_too_far(document: &ExecutableDocument) -> bool {
+    let operations = document.operations.iter().map(|(_, operation)| &operation.node.selection_set);
+    let fragments = document.fragments.values().map(|fragment| &fragment.node.selection_set);
+    let (mut pending, mut selections): (Vec<_>, _) = (operations.chain(fragments).collect(), 0);
+    while let Some(set) = pending.pop() {
+        selections += set.node.items.len();
+        if selections > MAX_EXPANDED_SELECTIONS {
+            return true;
+        }
+        pending.extend(set.node.items.iter().filter_map(|selection| match &selection.node {
+            Selection::Field(field) => Some(&field.node.selection_set),
+            Selection::InlineFragment(fragment) => Some(&fragment.node.selection_set),
+            Selection::FragmentSpread(named) => {
+                document.fragments.get(&named.node.fragment_name.node).map(|fragment| &fragment.node.selection_set)
+            }
+        }));
+    }
+    false
+}
+
+/// How deep the brackets outside strings and comments go. Right for JSON too.
+pub(super) fn depth(mut text: &[u8]) -> usize {
     let (mut open, mut deepest) = (0_usize, 0);
     loop {
         text = match text {
@@ -94,7 +122,8 @@ mod tests {
             ("mutation { ...A } fragment A on Mutation { ...A ... { revokeAccessToken } }", true, false),
             ("query A { me { urn } } query B { listAccessTokens { total } }", true, true),
         ] {
-            assert_eq!(scan(&[text.to_owned()]), Ok(Content { token_fields, other_fields }), "{text}");
+            let content = scan(&[text.to_owned()]).unwrap();
+            assert_eq!((content.token_fields, content.other_fields), (token_fields, other_fields), "{text}");
         }
     }
 

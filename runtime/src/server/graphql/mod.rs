@@ -6,6 +6,8 @@
 mod document;
 mod schema;
 
+use std::time::Duration;
+
 use async_graphql::Variables;
 use axum::{
     Json,
@@ -14,6 +16,8 @@ use axum::{
 };
 use http::{Method, StatusCode, header};
 use serde::Deserialize;
+use serde_json::value::RawValue;
+use tokio::{sync::Semaphore, time::timeout};
 
 use self::document::Content;
 use super::{
@@ -24,6 +28,11 @@ use super::{
 use crate::{Portcullis, Request, units::Size};
 
 const MAX_BODY: Size = Size(4 << 20);
+/// For an operation that runs here, on a request thread.
+const MAX_OWN_BODY: Size = Size(256 << 10);
+const MAX_JSON_DEPTH: usize = 128;
+const LARGE_DOCUMENT: usize = 64 << 10;
+const SCAN_WAIT: Duration = Duration::from_secs(30);
 
 pub(super) enum Answer {
     Here(Response),
@@ -35,7 +44,8 @@ pub(super) enum Answer {
 struct Operation {
     query: String,
     operation_name: Option<String>,
-    variables: Option<serde_json::Value>,
+    /// Left unparsed, since most operations only pass through.
+    variables: Option<Box<RawValue>>,
 }
 
 /// Whether a servlet container might take `path` for the endpoint, after decoding and tidying it.
@@ -83,6 +93,10 @@ pub(super) async fn answer(
 
     let is_batch = bytes.trim_ascii_start().starts_with(b"[");
     let mut operations: Vec<Operation> = if is_batch { body::parse(&bytes)? } else { vec![body::parse(&bytes)?] };
+    let mut variables = operations.iter().filter_map(|operation| operation.variables.as_ref());
+    if variables.any(|raw| document::depth(raw.get().as_bytes()) > MAX_JSON_DEPTH) {
+        return Err(Problem::bad_request(format!("variables: nested more than {MAX_JSON_DEPTH} deep")));
+    }
     let content = content(operations.iter().map(|operation| operation.query.clone()).collect()).await?;
     if !content.token_fields && upstream_path.is_some() {
         return Ok(Answer::Upstream(http::Request::from_parts(parts, bytes.into()), admitted));
@@ -98,8 +112,16 @@ pub(super) async fn answer(
     // Neither an excluded path nor `enabled: false` opens these.
     let identity =
         if admitted.identity.is_unchecked() { admitted.live.chain.decide(&seen).await? } else { admitted.identity };
-    let mut request = async_graphql::Request::new(operation.query)
-        .variables(Variables::from_json(operation.variables.unwrap_or_default()));
+    if bytes.len() as u64 > MAX_OWN_BODY.0 {
+        return Err(body::too_large(MAX_OWN_BODY));
+    }
+    if content.too_complex {
+        let errors = serde_json::json!({"data": null, "errors": [{"message": "Query is too complex."}]});
+        return Ok(Answer::Here(Json(errors).into_response()));
+    }
+    let variables = operation.variables.map(|raw| body::parse(raw.get().as_bytes())).transpose()?;
+    let mut request =
+        async_graphql::Request::new(operation.query).variables(Variables::from_json(variables.unwrap_or_default()));
     request.operation_name = operation.operation_name.filter(|name| !name.is_empty());
     let response = schema::SCHEMA.execute(request.data(portcullis.tokens_for(&identity, &seen))).await;
     Ok(Answer::Here(([(header::CACHE_CONTROL, "no-store")], Json(response)).into_response()))
@@ -117,7 +139,20 @@ fn is_plain_utf8(headers: &http::HeaderMap) -> bool {
 
 /// Off the request threads: a large document takes a while to parse.
 async fn content(documents: Vec<String>) -> Reply<Content> {
-    let scanned = tokio::task::spawn_blocking(move || document::scan(&documents)).await;
+    // Large ones take turns, or they would fill the blocking threads that SQLite and DNS need too.
+    static LARGE_SCANS: Semaphore = Semaphore::const_new(2);
+    let is_large = documents.iter().map(String::len).sum::<usize>() > LARGE_DOCUMENT;
+    let turn = match is_large {
+        true => Some(timeout(SCAN_WAIT, LARGE_SCANS.acquire()).await.map_err(|_| {
+            Problem::new(StatusCode::SERVICE_UNAVAILABLE, "Too many large GraphQL documents are waiting.")
+        })?),
+        false => None,
+    };
+    let scanned = tokio::task::spawn_blocking(move || {
+        let _turn = turn;
+        document::scan(&documents)
+    })
+    .await;
     scanned
         .unwrap_or_else(|error| Err(error.to_string()))
         .map_err(|cause| Problem::bad_request(format!("The GraphQL document is malformed: {cause}")))
