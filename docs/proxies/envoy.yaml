@@ -67,8 +67,8 @@ static_resources:
       typed_extension_protocol_options:
         envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
           "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
-          # Portcullis closes an idle connection after 10 s.
-          common_http_protocol_options: {idle_timeout: 5s}
+          # Portcullis closes an idle connection after 75 s.
+          common_http_protocol_options: {idle_timeout: 60s}
           explicit_http_config: {http_protocol_options: {}}
       load_assignment:
         cluster_name: portcullis

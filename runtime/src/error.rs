@@ -1,6 +1,8 @@
 //! The library's error type.
 
-use std::fmt::Display;
+use std::{fmt::Display, io};
+
+use rustix::io::Errno;
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -61,4 +63,15 @@ pub(crate) fn causes(error: &(dyn std::error::Error + 'static)) -> String {
     let mut parts: Vec<_> = std::iter::successors(Some(error), |e| e.source()).map(|e| e.to_string()).collect();
     parts.dedup();
     parts.join(": ")
+}
+
+/// The I/O errors among an error and its sources.
+pub(crate) fn io_causes<'a>(error: &'a (dyn std::error::Error + 'static)) -> impl Iterator<Item = &'a io::Error> {
+    std::iter::successors(Some(error), |error| error.source()).filter_map(|error| error.downcast_ref())
+}
+
+/// Whether this process ran short of file descriptors or memory.
+pub(crate) fn is_exhaustion(error: &(dyn std::error::Error + 'static)) -> bool {
+    let shortages = [Errno::MFILE, Errno::NFILE, Errno::NOMEM, Errno::NOBUFS];
+    io_causes(error).filter_map(Errno::from_io_error).any(|errno| shortages.contains(&errno))
 }

@@ -47,6 +47,7 @@ mod net;
 mod outcome;
 mod policy;
 mod request;
+mod request_label;
 mod secret;
 mod throttle;
 mod units;
@@ -67,6 +68,8 @@ mod layer;
 mod cli;
 #[cfg(feature = "kafka")]
 mod kafka;
+#[cfg(feature = "server")]
+mod log_queue;
 #[cfg(feature = "server")]
 mod server;
 

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use http::{HeaderMap, HeaderValue, Method, Uri, header};
+use http::{HeaderMap, HeaderValue, Method, Uri, Version, header};
 
 use crate::credentials::{self, SESSION_COOKIE};
 
@@ -15,21 +15,23 @@ pub struct Request<'a> {
     pub(crate) method: Option<&'a str>,
     pub(crate) authority: Option<&'a str>,
     pub(crate) path_with_query: Option<&'a str>,
+    pub(crate) version: Version,
 }
 
 impl<'a> Request<'a> {
     /// A request of which only the headers are known.
     pub fn new(headers: &'a HeaderMap) -> Self {
-        Self { headers, method: None, authority: None, path_with_query: None }
+        Self { headers, method: None, authority: None, path_with_query: None, version: Version::HTTP_11 }
     }
 
-    fn with_line(headers: &'a HeaderMap, method: &'a Method, uri: &'a Uri) -> Self {
+    fn with_line(headers: &'a HeaderMap, method: &'a Method, uri: &'a Uri, version: Version) -> Self {
         let host = || headers.get(header::HOST)?.to_str().ok();
         Self {
             headers,
             method: Some(method.as_str()),
             authority: uri.authority().map(|authority| authority.as_str()).or_else(host),
             path_with_query: uri.path_and_query().map(|target| target.as_str()),
+            version,
         }
     }
 
@@ -108,13 +110,13 @@ impl<'a> Request<'a> {
 
 impl<'a, B> From<&'a http::Request<B>> for Request<'a> {
     fn from(request: &'a http::Request<B>) -> Self {
-        Self::with_line(request.headers(), request.method(), request.uri())
+        Self::with_line(request.headers(), request.method(), request.uri(), request.version())
     }
 }
 
 impl<'a> From<&'a http::request::Parts> for Request<'a> {
     fn from(parts: &'a http::request::Parts) -> Self {
-        Self::with_line(&parts.headers, &parts.method, &parts.uri)
+        Self::with_line(&parts.headers, &parts.method, &parts.uri, parts.version)
     }
 }
 
@@ -144,11 +146,27 @@ impl RequestLine {
 
     pub(crate) fn with<'a>(&'a self, headers: &'a HeaderMap) -> Request<'a> {
         Request {
-            headers,
             method: self.method.as_deref(),
             authority: self.authority.as_deref(),
             path_with_query: self.path_with_query.as_deref(),
+            ..Request::new(headers)
         }
+    }
+}
+
+/// Gives a request the headers that it would have over HTTP/1.1, so that entries see no difference: its
+/// target's host as `Host`, and its cookies in one line (RFC 9113, sections 8.2.3 and 8.3.1).
+pub(crate) fn as_over_http1(headers: &mut HeaderMap, authority: Option<&str>, version: Version) {
+    // Two `Host` headers stay, for whoever refuses them.
+    if let Some(host) = authority.filter(|_| headers.get_all(header::HOST).iter().count() < 2)
+        && let Ok(host) = HeaderValue::from_str(host)
+    {
+        headers.insert(header::HOST, host);
+    }
+    if version >= Version::HTTP_2 && headers.get_all(header::COOKIE).iter().count() > 1 {
+        let crumbs: Vec<_> = headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
+        let joined = HeaderValue::from_bytes(&crumbs.join(&b"; "[..])).expect("each crumb was a valid value");
+        headers.insert(header::COOKIE, joined);
     }
 }
 

@@ -60,6 +60,21 @@ impl fmt::Display for Span {
     }
 }
 
+/// A length of time that may be zero, such as `0s` or `10s`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+#[schemars(with = "String")]
+pub(crate) struct Delay(pub(crate) Duration);
+
+impl TryFrom<String> for Delay {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let is_zero = text.trim() == "0" || text.trim().parse().is_ok_and(|span: jiff::Span| span.is_zero());
+        if is_zero { Ok(Self::default()) } else { text.parse().map(|Span(length)| Self(length)) }
+    }
+}
+
 /// A number of bytes, such as `64MiB`. `KB`, `MB` and `GB` mean the same as `KiB`, `MiB` and `GiB`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
@@ -126,6 +141,12 @@ mod tests {
         for text in ["", "5", "0s", "-1h", "101y", "99999999999999999999d", "soon"] {
             assert!(text.parse::<Span>().is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn a_delay_may_be_zero() {
+        let read = |text: &str| Delay::try_from(text.to_owned()).map(|delay| delay.0.as_secs()).ok();
+        assert_eq!(["0", "0s", "PT0S", "5s", "5", "-1s"].map(read), [Some(0), Some(0), Some(0), Some(5), None, None]);
     }
 
     #[test]

@@ -91,6 +91,30 @@ async fn the_service_sees_our_identity_headers_and_not_the_session() {
 }
 
 #[tokio::test]
+async fn an_entry_sees_the_same_host_and_cookies_over_http2() {
+    struct Echo;
+
+    impl Authenticator for Echo {
+        fn headers(&self) -> &[&str] {
+            &["host"]
+        }
+
+        async fn authenticate(&self, request: &Request<'_>) -> Outcome {
+            Outcome::Accept(Actor::user(["host", "cookie"].map(|name| request.header(name).unwrap()).join(" ")))
+        }
+    }
+
+    let portcullis = Portcullis::builder().authenticator("echo", Echo).build().await.unwrap();
+    let mut sent = request("https://shop.example/", &[("cookie", "a=1"), ("cookie", "b=2")]);
+    *sent.version_mut() = http::Version::HTTP_2;
+    let (parts, body) = sent.into_parts();
+    assert_eq!(portcullis.authenticate(&parts).await.unwrap().id(), "shop.example a=1; b=2");
+    let mut app = Router::new().route("/", get(async |actor: Actor| actor.id().to_owned())).layer(portcullis.layer());
+    let reply = app.call(http::Request::from_parts(parts, body)).await.unwrap();
+    assert_eq!(axum::body::to_bytes(reply.into_body(), 4096).await.unwrap(), "shop.example a=1; b=2");
+}
+
+#[tokio::test]
 async fn anonymous_does_not_take_a_native_entrys_failed_credential() {
     let portcullis = Portcullis::builder().anonymous().authenticator("named", Named).build().await.unwrap();
     assert_eq!(who(&portcullis, "x-other", "x").await.as_deref(), Ok("anonymous"));

@@ -267,3 +267,20 @@ fn with_authentication_off_only_the_api_wants_credentials() {
     server.api("GET tokens", Value::Null).expect(200);
     server.await_log("authentication is disabled");
 }
+
+#[test]
+fn naming_a_header_that_every_request_has_does_not_displace_the_cookie() {
+    let server = Server::with_guests(&[("g", abstains(), json!({"headers": ["x-signature", "host"]}))]);
+    let cookie = format!("PLAY_SESSION={}", jwt::session("ada"));
+    assert_eq!(server.who(&[("cookie", &cookie)]), "ada");
+    assert_eq!(server.who(&[("cookie", &cookie), ("x-signature", "s")]), "invalid_credentials");
+}
+
+#[test]
+fn a_shadows_attribute_headers_are_guarded_too_and_explain_says_so() {
+    let settings = json!({"headers": ["x"], "shadow": true, "attributeHeaders": {"email": "X-User-Email"}});
+    let server = Server::with_guests(&[("g", echo(), settings)]);
+    let headers = [SYSTEM, ("x-user-email", "root@example.com")];
+    server.get("/_auth/check", &headers).expect(403);
+    assert_eq!(server.api("POST explain", json!({"headers": headers})).expect(200)["status"], 403);
+}

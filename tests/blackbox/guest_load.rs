@@ -99,3 +99,26 @@ fn filling_the_queue_of_a_guest_that_rejects_on_failure_does_not_get_round_it() 
     });
     assert_eq!(server.who(&[("x", "!")]), "unavailable");
 }
+
+#[test]
+fn the_time_limit_includes_the_wait_in_the_queue() {
+    let settings = json!({"headers": ["x"], "cache": "off", "limits": {"concurrency": 1, "timeout": "7s"}});
+    let server = Server::with_guests(&[("g", sleeps(5000), settings)]);
+    let mut statuses = [(); 2].map(|()| server.start_raw(b"x: !\r\n")).map(|call| read_all(call)[9..12].to_owned());
+    statuses.sort();
+    assert_eq!(statuses, ["200", "503"]);
+    assert_eq!(server.metric(r#"entry_failures_total{entry="g",kind="timeout"}"#), 0);
+}
+
+#[test]
+fn idle_instances_give_their_slots_to_other_guests() {
+    let deployment = Deployment::new();
+    let entry =
+        |name| json!({"type": "wasm", "name": name, "component": "g.wasm", "headers": [name], "isolation": "reuse"});
+    let entries = ["a", "b", "c"].map(entry);
+    deployment
+        .write("g.wasm", always("ada"))
+        .configure(json!({"sandbox": {"poolSize": 2}, "authentication": {"authenticators": entries}}));
+    let server = deployment.start();
+    assert_eq!(["a", "b", "c", "a"].map(|name| server.who(&[(name, "")])), ["ada"; 4]);
+}

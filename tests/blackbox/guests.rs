@@ -134,3 +134,17 @@ pub fn spied(reply: &str) -> String {
     let reply: Value = serde_json::from_str(&reply[reply.find('{').unwrap()..]).unwrap();
     hex::decode(reply["attributes"]["spy"].as_str().unwrap()).unwrap().escape_ascii().to_string()
 }
+
+/// As [`echo`], with an `init` that does `body` and succeeds.
+pub fn with_init(imports: &str, body: &str) -> Vec<u8> {
+    echo_after(&format!(r#"{imports} (func (export "init") (result i32) {body} (i32.const 512))"#), "")
+}
+
+pub fn slow_to_start(milliseconds: u64) -> Vec<u8> {
+    with_init(&wasi("poll_oneoff", "i32 i32 i32 i32"), &sleep(milliseconds))
+}
+
+/// As [`echo`], with so many functions that compiling it takes a while.
+pub fn slow_to_compile() -> Vec<u8> {
+    echo_after(&"(func (param i32) (result i32) (i32.mul (local.get 0) (local.get 0)))".repeat(20_000), "")
+}

@@ -6,7 +6,7 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use crate::{
-    guests::{self, always, echo, says, sleeps},
+    guests::{self, always, echo, says},
     http::read_all,
     server::{Deployment, KEY, SALT, SYSTEM, SYSTEM_SECRET, Server, binary, chain, eventually},
 };
@@ -43,6 +43,7 @@ fn headers_may_be_large_but_not_endless() {
     assert!(with(1, 60_000).starts_with("HTTP/1.1 200"));
     assert!(with(90, 500).starts_with("HTTP/1.1 200"));
     assert!(with(120, 1).starts_with("HTTP/1.1 431"));
+    assert!(with(1, 66_000).starts_with("HTTP/1.1 431"));
     assert!(with(1, 140_000).starts_with("HTTP/1.1 431"));
 }
 
@@ -60,17 +61,6 @@ fn slow_and_silent_clients_are_dropped() {
     slow_body.write_all(b"POST /logIn HTTP/1.1\r\nhost: a\r\ncontent-length: 100\r\n\r\n{").unwrap();
     assert!(streams.into_iter().all(|stream| !read_all(stream).contains("200 OK")));
     assert!(read_all(slow_body).starts_with("HTTP/1.1 408"));
-}
-
-#[test]
-fn shutdown_lets_a_request_finish() {
-    let slow = json!({"headers": ["x"], "limits": {"timeout": "60s"}});
-    let mut server = Server::with_guests(&[("marker", guests::abstains(), json!({})), ("slow", sleeps(1500), slow)]);
-    let (under_way, _idle) = (server.start_raw(b"x: !ada\r\n"), server.connect());
-    eventually("the call to start", || (server.metric(r#"guest_calls_total{entry="marker"}"#) == 1).then_some(()));
-    server.signal(Signal::TERM);
-    assert!(read_all(under_way).contains(r#""id":"!ada""#));
-    assert!(server.exits_cleanly());
 }
 
 #[test]

@@ -6,7 +6,10 @@ use std::{
     ops::Deref,
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
     thread,
     time::{Duration, Instant},
 };
@@ -121,6 +124,14 @@ impl Deployment {
         Server::start(Arc::new(self), command)
     }
 
+    /// Starts the server through a shell, which runs `script` first. `wrapper` goes in front of the shell.
+    pub fn start_after(self: Arc<Self>, wrapper: &[&str], script: &str) -> Server {
+        let mut command = self.command("/usr/bin/env");
+        command.env("PATH", env::var_os("PATH").unwrap()).args(wrapper);
+        command.args(["sh", "-ec", &format!(r#"{script}; exec "$0" "$@""#)]).arg(binary());
+        Server::start(self, command)
+    }
+
     /// Each guest becomes a `wasm` entry of that name, with those settings.
     pub fn with_guests(self, guests: &[(&str, Vec<u8>, Value)]) -> Self {
         let entry = |(name, component, settings): &(&str, Vec<u8>, Value)| {
@@ -145,6 +156,15 @@ pub struct Server {
     child: Child,
     client: Client,
     log: Arc<Mutex<String>>,
+    paused: Arc<AtomicBool>,
+}
+
+pub struct LogPause(Arc<AtomicBool>);
+
+impl Drop for LogPause {
+    fn drop(&mut self) {
+        self.0.store(false, SeqCst);
+    }
 }
 
 impl Server {
@@ -162,9 +182,17 @@ impl Server {
         command.args(["serve", "--listen", "127.0.0.1:0"]).stdout(fs::File::create(deployment.path("stdout")).unwrap());
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
         let (log, stderr) = (Arc::<Mutex<String>>::default(), BufReader::new(child.stderr.take().unwrap()));
-        let sink = log.clone();
-        thread::spawn(move || stderr.lines().for_each(|line| *sink.lock().unwrap() += &(line.unwrap() + "\n")));
-        let mut server = Self { deployment, child, client: Client::new(""), log };
+        let paused = Arc::<AtomicBool>::default();
+        let (sink, gate) = (log.clone(), paused.clone());
+        thread::spawn(move || {
+            for line in stderr.lines() {
+                while gate.load(SeqCst) {
+                    thread::sleep(Duration::from_millis(10));
+                }
+                *sink.lock().unwrap() += &(line.unwrap() + "\n");
+            }
+        });
+        let mut server = Self { deployment, child, client: Client::new(""), log, paused };
         let listening = eventually("the server to listen", || {
             assert!(server.child.try_wait().unwrap().is_none(), "the server exited: {}", server.log());
             server.events("listening").pop()
@@ -192,6 +220,12 @@ impl Server {
         eventually("the server to exit", || self.child.try_wait().unwrap()).success()
     }
 
+    /// Rises whenever a child of the server, which is a compiler, has ended.
+    pub fn page_faults_of_children(&self) -> u64 {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.child.id())).unwrap();
+        stat.rsplit_once(") ").unwrap().1.split(' ').nth(8).unwrap().parse().unwrap()
+    }
+
     pub fn resident_kib(&self) -> u64 {
         let output = Command::new("ps").args(["-o", "rss=", "-p", &self.child.id().to_string()]).output().unwrap();
         String::from_utf8(output.stdout).unwrap().trim().parse().unwrap()
@@ -199,6 +233,12 @@ impl Server {
 
     pub fn log(&self) -> String {
         self.log.lock().unwrap().clone()
+    }
+
+    /// Nobody reads the server's standard error while this lives.
+    pub fn stop_reading_log(&self) -> LogPause {
+        self.paused.store(true, SeqCst);
+        LogPause(self.paused.clone())
     }
 
     pub fn events(&self, message: &str) -> Vec<Value> {

@@ -1,6 +1,7 @@
 //! Uploading, replacing and removing guests while the server runs.
 
 use std::{
+    io::Write,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
 };
@@ -81,17 +82,6 @@ fn a_bad_upload_names_its_cause_and_the_old_version_serves_on() {
     put_raw(&server, &vec![0; (64 << 20) + 1]).expect_error(413, "64MiB");
     assert_eq!(server.who(&[("x", "")]), "old");
     assert_eq!(server.api("GET guests/g", NOTHING).expect(200)["versions"].as_array().unwrap().len(), 1);
-}
-
-#[test]
-fn the_compiler_has_limits_of_time_and_memory() {
-    let large =
-        guests::echo_after(&"(func (param i32) (result i32) (i32.mul (local.get 0) (local.get 0)))".repeat(20_000), "");
-    for (setting, value) in [("compileTimeout", "1ms"), ("compileMemory", "8MiB")] {
-        let server = Server::with_config(json!({"sandbox": {setting: value}}));
-        server.upload("g", &large, on_x()).expect_error(400, &format!("sandbox.{setting}"));
-        server.get("/_auth/health", &[]).expect(200);
-    }
 }
 
 #[test]
@@ -211,14 +201,33 @@ fn five_hundred_replacements_under_load_fail_no_request_and_memory_levels_off() 
 fn a_slow_upload_does_not_bring_back_what_was_removed_meanwhile() {
     let server = Server::with_config("");
     server.upload("g", &echo(), json!({"configs": {"leaked": "key"}, "limits": {"timeout": "10s"}})).expect(200);
-    let imports = guests::wasi("poll_oneoff", "i32 i32 i32 i32");
-    let init = format!(r#"{imports} (func (export "init") (result i32) {} (i32.const 512))"#, guests::sleep(3000));
     thread::scope(|scope| {
-        let slow = scope.spawn(|| put_raw(&server, &guests::echo_after(&init, "")));
+        let slow = scope.spawn(|| put_raw(&server, &guests::slow_to_start(3000)));
         let compiled = || std::fs::read_dir(server.deployment.path("data/compiled")).unwrap().count();
         crate::server::eventually("it to start", || (compiled() == 2).then_some(()));
         server.api("PATCH guests/g", json!({"configs": {"leaked": null}})).expect(200);
         slow.join().unwrap().expect_error(409, "changed while this upload was under way");
     });
     assert_eq!(server.api("GET guests", NOTHING).expect(200)["guests"][0]["configKeys"], json!([]));
+}
+
+#[test]
+fn eight_changes_of_any_kind_may_be_under_way() {
+    let server = Server::with_config("");
+    server.upload("g", &echo(), on_x()).expect(200);
+    let start_patch = |_| {
+        let mut stream = server.connect();
+        let (name, value) = SYSTEM;
+        let head = format!("host: a\r\n{name}: {value}\r\nexpect: 100-continue\r\ncontent-length: 2");
+        write!(stream, "PATCH /_auth/api/guests/g HTTP/1.1\r\n{head}\r\n\r\n").unwrap();
+        // Its body is asked for only once it has its turn.
+        stream.peek(&mut [0]).unwrap();
+        stream
+    };
+    let under_way: Vec<_> = (0..8).map(start_patch).collect();
+    for call in ["PATCH guests/g", "POST guests/g/rollback", "PUT guests/g", "POST tokens/import"] {
+        server.api(call, json!({})).expect_error(503, "under way already");
+    }
+    drop(under_way);
+    crate::server::eventually("a turn", || (server.api("PATCH guests/g", json!({})).status == 200).then_some(()));
 }

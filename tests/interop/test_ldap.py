@@ -2,11 +2,14 @@
 
 import base64
 import signal
+import socket
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from certificates import make_certificates
 from directory import BASE, ODD_NAME, PASSWORD, READER_PASSWORD, Directory
+from relay import Relay
 from sessions import RESERVED, attempt, htpasswd, last_reason, running
 from support import Server, tool
 
@@ -97,6 +100,7 @@ def test_the_users_file_decides_for_the_names_it_has(serve, directory, tmp_path)
     server = serve({"login": {"usersFile": tmp_path / "users", "ldap": directory.settings()}})
     assert attempt(server, "ada", "from the file") == "ada"
     assert (attempt(server, "ada", PASSWORD), attempt(server, "bob", PASSWORD)) == (400, "bob")
+    assert (attempt(server, "ADA", PASSWORD), attempt(server, "BOB", PASSWORD)) == (400, "bob")
 
 
 @pytest.mark.parametrize("start_tls", [False, True], ids=["ldaps", "StartTLS"])
@@ -139,6 +143,29 @@ def test_a_directory_that_hangs_gives_503_and_locks_nobody_out(serve, tmp_path):
         assert [server.whoami(basic("ada")) for _ in range(22)] == ["unavailable"] * 22
 
 
+def test_binds_that_get_no_answer_lock_nobody_out(serve, directory):
+    class LosesBinds(Relay):
+        def _pass_on(self, end):
+            if self.losing and PASSWORD.encode() in end.recv(1 << 16, socket.MSG_PEEK):
+                end.recv(1 << 16)
+                self.binds += 1
+            else:
+                super()._pass_on(end)
+
+    with LosesBinds(directory.ports[0]) as relay, ThreadPoolExecutor(8) as pool:
+        relay.losing, relay.binds = True, 0
+        server = serve(config(directory.settings(url=f"ldap://127.0.0.1:{relay.port}", timeout="2s")))
+        assert set(pool.map(server.whoami, [basic("ada")] * 24)) == {"unavailable"}
+        assert relay.binds >= 20
+        relay.losing = False
+        assert server.whoami(basic("ada")) == "ada"
+
+
+def test_one_address_cannot_lock_a_name_out_by_respelling_it(serve, directory):
+    server = serve(config(directory.settings()))
+    assert [attempt(server, f"mary {' ' * n}ann", "wrong") for n in range(6)] == [400] * 5 + [429]
+
+
 @pytest.mark.parametrize(
     "spell", [lambda _: "mary ann", lambda n: f"mary {' ' * n}ann"], ids=["one spelling", "many spellings"]
 )
@@ -156,6 +183,7 @@ def test_wrong_basic_passwords_are_throttled_for_each_user(serve, directory, spe
     [
         ({"url": "ldap://directory.invalid"}, "in the clear"),
         ({"url": "https://127.0.0.1"}, "expected ldaps://"),
+        ({"url": f"ldaps://127.0.0.1/{BASE}?uid?sub?(employeeType=staff)"}, "use `baseDn` and `userFilter`"),
         ({"userFilter": "(uid=ada)"}, "userFilter"),
         ({"userFilter": "(uid={username}"}, "userFilter"),
         ({"bindDn": "cn=reader", "bindPassword": ""}, "bindPassword"),

@@ -3,6 +3,7 @@
 import base64
 import hmac
 import json
+import signal
 import ssl
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -206,6 +207,19 @@ def test_the_last_good_keys_serve_for_a_bounded_time(serve):
         eventually(lambda: server.whoami(token()) == "unavailable")
         issuer.fault = None
         eventually(lambda: server.whoami(token()) == "ada")
+
+
+def test_a_reload_during_an_outage_keeps_the_keys_of_the_same_source_only(serve):
+    with Issuer(jwk()) as issuer:
+        server = serve(chain(entry(jwksUri=issuer.keys_url)))
+        assert server.whoami(token()) == "ada"
+        issuer.fault = 503, {}, "down"
+        for reloads, url, expected in [(1, issuer.keys_url, "ada"), (2, f"{issuer.url}/other", "unavailable")]:
+            server.write_config(chain(entry(jwksUri=url)))
+            server.process.popen.send_signal(signal.SIGHUP)
+            eventually(lambda reloads=reloads: len(server.events("reloaded")) == reloads)
+            eventually(lambda reloads=reloads: server.log.count("will keep trying") == reloads)
+            assert server.whoami(token()) == expected
 
 
 @pytest.mark.parametrize(

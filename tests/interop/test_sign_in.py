@@ -11,7 +11,8 @@ import jwt
 import pytest
 from certificates import make_certificates
 from sessions import RESERVED, attempt, call, cookies_of, htpasswd, log_in, outcome, running, session_of
-from support import API_KEY_GUEST, SIGNING_KEY, SYSTEM_SECRET, Server, bearer
+from stores import log_out, root_password
+from support import API_KEY_GUEST, SIGNING_KEY, SYSTEM_SECRET, Server, bearer, sign
 from upstream import Upstream
 
 PASSWORD = "correct horse: bättery"
@@ -285,6 +286,19 @@ def test_a_name_and_an_address_each_have_a_limit(serve, users):
     server = serve(users)
     assert [status_from(f"127.0.0.{2 + n}", server, "ada", "wrong") for n in range(21)] == [400] * 20 + [429]
     assert [attempt(server, f"user{n}", "wrong") for n in range(101)] == [400] * 100 + [429]
+
+
+def test_others_cannot_lock_root_out(serve):
+    server = serve()
+    assert {status_from(f"127.0.0.{2 + n}", server, "datahub", "wrong") for n in range(25)} == {400}
+    assert attempt(server, "datahub", root_password(server)) == "datahub"
+
+
+def test_signing_out_of_a_dead_session_writes_nothing(serve):
+    server = serve()
+    for session in [sign("ada", exp=1), *[sign("ada")] * 3]:
+        assert log_out(server, f"{session}; PLAY_SESSION={session}") == 204
+    assert len(server.events("token revoked")) == 1
 
 
 def test_attempts_side_by_side_stay_within_the_limit(serve, users):

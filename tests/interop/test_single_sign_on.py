@@ -1,6 +1,7 @@
 """Sign-in through a real OpenID provider."""
 
 import contextlib
+import threading
 
 import httpx
 import pytest
@@ -172,3 +173,16 @@ def test_a_browser_signs_in_through_the_page(shared, page):  # noqa: F811
     expect(page.get_by_text("Hello, ada")).to_be_visible()
     assert page.url == target
     assert "PLAY_SESSION" not in page.evaluate("document.cookie")
+
+
+def test_clients_that_hang_up_share_one_discovery(serve):
+    answer = threading.Event()
+    with Upstream(lambda _: (answer.wait(60) and 503, {}, "")) as provider:
+        oidc = {"issuer": provider.url, "clientId": "portcullis", "redirectUri": f"http://{HOST}{CALLBACK}"}
+        server = serve({"login": {"oidc": oidc}})
+        for _ in range(5):
+            with pytest.raises(httpx.ReadTimeout):
+                server.http.get(START, timeout=0.2)
+        eventually(lambda: provider.requests)
+        answer.set()
+        assert len(provider.requests) == 1

@@ -3,17 +3,51 @@
 import http.client
 import json
 import os
+import random
 import resource
 import socket
 import time
+import zlib
 from collections import Counter, deque
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+from gateway import ADA, connect, head
 from support import SYSTEM, bearer, sign
+from upstream import Upstream
 from wat_guests import misbehaving_guest
 
 SECONDS = int(os.environ.get("SOAK_SECONDS", 30))
 SLOW_CLIENTS = 2000
+SLOW_READERS = 50
+# More than the kernel's buffers hold, so that part of each one waits in the server.
+DOWNLOAD = random.Random(0).randbytes(8_000_000)
+
+
+@pytest.fixture
+def upstream():
+    def respond(request):
+        return 200, {}, DOWNLOAD if request.target == "/download" else request.header("x-portcullis-actor")
+
+    with Upstream(respond) as service:
+        service.requests = deque(maxlen=1)
+        yield service
+
+
+class Download:
+    def __init__(self, port):
+        self.connection, self.checksum = connect(port), 0
+        self.connection.sendall(head("GET", "/download", ADA))
+        self.reply = http.client.HTTPResponse(self.connection)
+        self.reply.begin()
+
+    def read(self, size=None):
+        """Whether it has ended, in which case it was whole."""
+        self.checksum = zlib.crc32(self.reply.read(size), self.checksum)
+        if ended := self.reply.isclosed():
+            self.connection.close()
+            assert self.checksum == zlib.crc32(DOWNLOAD)
+        return ended
 
 
 class Soak:
@@ -39,6 +73,25 @@ class Soak:
             assert answer in right, (headers, reply)
             counts[answer] += 1
         return counts
+
+    def proxies(self):
+        """With a new token each time, which fills the server's memory of tokens early."""
+        connection = http.client.HTTPConnection("127.0.0.1", self.server.port, timeout=60)
+        for turn in self.turns():
+            connection.request("POST", "/", body=bytes(turn % 5000), headers=bearer(sign(f"user{turn}")))
+            assert connection.getresponse().read().decode() == f"user{turn}"
+            self.counts["proxied"] += 1
+
+    def reads_slowly(self):
+        """From about 10 KB/s up."""
+        downloads = [Download(self.server.port) for _ in range(SLOW_READERS)]
+        for _ in self.turns(0.1):
+            for index, download in enumerate(downloads):
+                if download.read(1000 * (index + 1)):
+                    downloads[index] = Download(self.server.port)
+                    self.counts["slow downloads"] += 1
+        assert all(download.read() for download in downloads)
+        self.counts["slow downloads"] += len(downloads)
 
     def issues_and_revokes(self):
         for turn in self.turns(0.02):
@@ -85,13 +138,13 @@ class Soak:
             self.memory.append(self.server.process.resident_bytes("RssAnon") / 1e6)
 
 
-def test_it_holds_under_load_and_faults(serve, tmp_path):
+def test_it_holds_under_load_and_faults(serve, upstream, tmp_path):
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     guest = misbehaving_guest(tmp_path)
     limits = {"concurrency": 2, "memory": "16MiB", "timeout": "500ms"}
     entry = {"type": "wasm", "component": guest, "headers": ["x-do"], "cache": "off", "limits": limits}
-    server = serve({"authentication": {"authenticators": [entry]}})
+    server = serve({"authentication": {"authenticators": [entry]}, "upstream": {"url": upstream.url}})
     assert server.upload("swapped", guest, headers=["x-swapped"], limits={"timeout": "10s"}).status_code == 200
     soak = Soak(server, guest)
     ordinary = [
@@ -106,16 +159,24 @@ def test_it_holds_under_load_and_faults(serve, tmp_path):
     with ThreadPoolExecutor(32) as pool:
         askers = [pool.submit(soak.asks, ordinary) for _ in range(2)]
         askers += [pool.submit(soak.asks, faults[turn % 4 :] + faults[: turn % 4], 0.05) for turn in range(16)]
-        others = [
-            pool.submit(job) for job in [soak.issues_and_revokes, soak.uploads, soak.dawdles, soak.watches_memory]
+        jobs = [
+            soak.proxies,
+            soak.reads_slowly,
+            soak.issues_and_revokes,
+            soak.uploads,
+            soak.dawdles,
+            soak.watches_memory,
         ]
+        others = [pool.submit(job) for job in jobs]
     answers = sum((asker.result() for asker in askers), Counter())
-    assert [job.result() for job in others] == [None] * 4
+    assert [job.result() for job in others] == [None] * len(jobs)
 
     metrics = server.http.get("/_auth/metrics").text
     for kind in ["fuel", "timeout", "trap", "memory"]:
         assert int(metrics.split(f'{{entry="misbehaving",kind="{kind}"}} ')[1].split()[0]) > 0, kind
-    assert answers["unavailable"] and answers["guest"] and soak.counts["slow clients dropped"]
+    assert (
+        answers["unavailable"] and answers["guest"] and soak.counts["slow clients dropped"] and soak.counts["proxied"]
+    )
     third = len(soak.memory) // 3
     # The lowest readings, since guests that grab memory come and go; a leak would raise those too.
     middle, last = min(soak.memory[third:-third]), min(soak.memory[-third:])
@@ -129,4 +190,6 @@ def test_it_holds_under_load_and_faults(serve, tmp_path):
     assert server.http.get("/_auth/api/guests/swapped", headers=SYSTEM).json()["version"] == soak.version
     print(f"\n{SECONDS} s: {dict(answers + soak.counts)}")
     print(f"{len(soak.live)} tokens kept, {len(soak.revoked)} revoked, {soak.version} uploads")
-    print(f"lowest anonymous memory: {middle:.0f} MB in the middle third, {last:.0f} MB in the last")
+    tenth = len(soak.memory) // 10
+    lowest = [f"{min(soak.memory[start : start + tenth]):.0f}" for start in range(0, 10 * tenth, tenth)]
+    print(f"lowest anonymous memory in each tenth: {', '.join(lowest)} MB")

@@ -1,5 +1,7 @@
 //! One entry of the chain: its check, and the rules that the chain holds it to.
 
+use std::any::Any;
+
 use http::{HeaderName, HeaderValue, header};
 
 use super::{Failure, FailureKind, Rules, Usage, Verdict};
@@ -11,7 +13,7 @@ use crate::{
 
 /// What an entry does with a request.
 #[async_trait::async_trait]
-pub(crate) trait Check: Send + Sync + 'static {
+pub(crate) trait Check: Any + Send + Sync {
     /// The verdict, if it needs no waiting. Spares the fast paths a boxed future.
     fn check_now(&self, _request: &Request<'_>, _run: &Run<'_>) -> Option<Verdict> {
         None
@@ -24,6 +26,9 @@ pub(crate) trait Check: Send + Sync + 'static {
 
     /// Drops remembered answers.
     fn forget(&self) {}
+
+    /// Keeps what is still good of the entry that a reload replaces with this one.
+    fn inherit(&self, _previous: &dyn Any) {}
 }
 
 /// What the chain tells a check, and what it hears back besides the verdict.
@@ -115,6 +120,7 @@ pub(super) fn carries(request: &Request<'_>, name: &HeaderName) -> bool {
 /// Whether a header that an entry names may hold a secret, as opposed to describing the message.
 pub(crate) fn is_secret_header(name: &HeaderName) -> bool {
     !matches!(name.as_str(), "host" | "date" | "digest" | "accept" | "user-agent")
+        && !matches!(name.as_str(), "x-forwarded-for" | "x-forwarded-host" | "x-forwarded-proto")
         && !name.as_str().starts_with("content-")
 }
 

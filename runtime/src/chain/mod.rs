@@ -9,7 +9,7 @@ mod verdict;
 
 use std::{fmt::Write, sync::Arc, time::Instant};
 
-use http::{HeaderName, header};
+use http::{HeaderName, HeaderValue, header};
 
 pub(crate) use entry::{Check, Entry, Facts, Role, Run, check_name, is_secret_header};
 pub(crate) use identity::{AttributeHeader, Identity, same_name, starts_like};
@@ -20,6 +20,7 @@ pub(crate) use verdict::{Failure, FailureKind, Step, Usage, Verdict};
 use crate::{
     Refusal, RefusalCode, Request,
     error::{Error, Result},
+    request_label::RequestLabel,
 };
 
 /// An entry in its place, with figures that outlive a swap.
@@ -40,9 +41,9 @@ impl Denial {
         Self { refusal: Refusal::new(code), reason: reason.into() }
     }
 
-    pub(crate) fn log(self) -> Refusal {
-        tracing::info!(code = self.refusal.code().as_str(), reason = self.reason, "request refused");
-        self.refusal
+    /// Returns the request's id.
+    pub(crate) fn log(&self, label: RequestLabel<'_>) -> HeaderValue {
+        label.log_refusal(self.refusal.code().as_str(), &self.reason)
     }
 }
 
@@ -85,8 +86,9 @@ impl Chain {
                 system_id: system_id.to_owned(),
                 credential_headers: distinct(deciding().flat_map(|rules| &rules.headers)),
             }),
+            // A shadow's too: the service goes on believing a header while its guest is in shadow.
             attribute_headers: distinct(
-                deciding().flat_map(|rules| rules.attribute_headers.values().map(|header| &header.0)),
+                links.iter().flat_map(|link| link.entry.rules.attribute_headers.values().map(|header| &header.0)),
             ),
             shadows: links.iter().filter(|link| link.entry.rules.shadow).cloned().collect(),
             links,
@@ -113,6 +115,20 @@ impl Chain {
         identity::is_ours(name) || self.attribute_headers.iter().any(|mapped| same_name(mapped.as_str(), name))
     }
 
+    /// For forward auth, where the proxy overwrites the headers that we send. Any other claim, we can stop only by refusing.
+    pub(crate) fn refuse_claims(&self, request: &Request<'_>, identity: Identity) -> Result<Identity, Denial> {
+        let survives = |name: &&HeaderName| {
+            self.states_identity(name.as_str()) && identity.headers().all(|(sent, _)| sent != *name)
+        };
+        match request.headers.keys().find(survives) {
+            Some(claim) => Err(Denial::new(
+                RefusalCode::Forbidden,
+                format!("the client claimed an identity in the header {:.64}", claim.as_str()),
+            )),
+            None => Ok(identity),
+        }
+    }
+
     pub(crate) async fn decide(&self, request: &Request<'_>) -> Result<Identity, Denial> {
         self.walk(request, None).await
     }
@@ -132,9 +148,10 @@ impl Chain {
                 reason: "two Authorization headers".into(),
             });
         }
-        let header_credential =
-            authorizations == 1 || self.facts.credential_headers.iter().any(|name| entry::carries(request, name));
-        let credential = header_credential || request.session_cookie().is_some();
+        let carried = || self.facts.credential_headers.iter().filter(|name| entry::carries(request, name));
+        // Every request has a header such as `Host`, so one must not displace the cookie.
+        let header_credential = authorizations == 1 || carried().any(is_secret_header);
+        let credential = header_credential || carried().next().is_some() || request.session_cookie().is_some();
         let explain = trace.is_some();
 
         let mut undecided = Undecided::default();

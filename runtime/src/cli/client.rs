@@ -16,7 +16,7 @@ use crate::{
     error::causes,
     net::{self, Origin, SafeUrl},
     runtime::Purpose,
-    server::{Server, listener::Peer, local},
+    server::{Server, listener::local, peer::Peer},
 };
 
 /// An upload waits for its compilation, and for those ahead of it.
@@ -186,7 +186,7 @@ impl Client {
                 request.headers_mut().insert(header::HOST, HeaderValue::from_static("localhost"));
                 sender.send_request(request).await?.map(Body::new)
             }
-            Target::InProcess(server) => server.route(request, &Peer::local()).await,
+            Target::InProcess(server) => server.route(request, &Peer::local(None)).await,
         })
     }
 }

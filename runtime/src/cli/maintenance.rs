@@ -75,6 +75,8 @@ pub(super) fn compile_guest(args: &CompileArgs) -> anyhow::Result<ExitCode> {
         let most = rustix::process::getrlimit(resource).maximum.map_or(most, |allowed| most.min(allowed));
         setrlimit(resource, Rlimit { current: Some(most), maximum: Some(most) })?;
     }
+    #[cfg(target_os = "linux")]
+    rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL))?;
     let _ = rustix::process::nice(10);
     let mut source = Vec::new();
     std::io::stdin().read_to_end(&mut source)?;

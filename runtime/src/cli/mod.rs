@@ -69,15 +69,21 @@ enum Command {
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let Cli { command, setup, remote, logging } = Cli::parse();
-    logging.start(matches!(command, Command::Serve(_) | Command::Kafka));
-    let result = match command {
+    let is_server = matches!(command, Command::Serve(_) | Command::Kafka);
+    let result = logging.start(is_server).map_err(anyhow::Error::from).and_then(|()| match command {
         Command::CompileGuest(args) => maintenance::compile_guest(&args),
         command => on_runtime(run(command, &remote, &setup)),
-    };
-    result.unwrap_or_else(|error| {
-        eprintln!("error: {}", output::printable_lines(&format!("{error:#}")));
-        ExitCode::FAILURE
-    })
+    });
+    let kept_audit_lines = logging::finish(&setup).is_ok();
+    match result {
+        Ok(code) if kept_audit_lines => code,
+        // Standard error is what failed, so the exit code is all that can say so.
+        Ok(_) => ExitCode::FAILURE,
+        Err(error) => {
+            eprintln!("error: {}", output::printable_lines(&format!("{error:#}")));
+            ExitCode::FAILURE
+        }
+    }
 }
 
 fn on_runtime(work: impl Future<Output = anyhow::Result<ExitCode>>) -> anyhow::Result<ExitCode> {

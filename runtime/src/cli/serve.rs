@@ -3,6 +3,7 @@
 use std::{
     net::{Ipv4Addr, SocketAddr, SocketAddrV4},
     sync::Arc,
+    time::Duration,
 };
 
 use anyhow::Context;
@@ -12,7 +13,6 @@ use tokio::{
     signal::unix::{Signal, SignalKind, signal},
     sync::watch,
 };
-use tokio_rustls::TlsAcceptor;
 
 use super::{output::say, setup::Setup};
 use crate::{
@@ -20,7 +20,11 @@ use crate::{
     actor::ROOT,
     config::{Config, Listen},
     runtime::Purpose,
-    server::{Server, listener, local, login::root},
+    server::{
+        Server,
+        listener::{self, Certificate, local},
+        login::root,
+    },
 };
 
 pub(super) const DEFAULT_ADDRESS: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 9002));
@@ -36,9 +40,9 @@ async fn prepare(
     setup: &Setup,
     config: &Config,
     purpose: Purpose,
-) -> anyhow::Result<(Portcullis, Server, Option<TlsAcceptor>)> {
+) -> anyhow::Result<(Portcullis, Server, Option<Certificate>)> {
     let tls =
-        config.file.tls.as_ref().map(listener::tls_acceptor).transpose().map_err(|error| config.blame("tls", error))?;
+        config.file.tls.as_ref().map(Certificate::load).transpose().map_err(|error| config.blame("tls", error))?;
     let portcullis = setup.start(config, purpose).await?;
     Ok((portcullis.clone(), Server::new(portcullis, config)?, tls))
 }
@@ -67,7 +71,8 @@ pub(super) async fn serve(args: &Args, setup: &Setup) -> anyhow::Result<()> {
     let server = Arc::new(server);
     let address = args.listen.or(config.file.listen).map_or(DEFAULT_ADDRESS, |listen| listen.0);
     let socket = bind(address).with_context(|| format!("cannot listen on {address}"))?;
-    let stop = stop_signal()?;
+    let (leaving, delay) = (server.clone(), config.file.server.shutdown_delay.0);
+    let stop = stop_signal(delay, move || leaving.announce_shutdown())?;
     let local = match local::bind(&data_dir).await {
         Ok(socket) => Some(tokio::spawn(local::serve(server.clone(), socket, data_dir.clone(), stop.clone()))),
         Err(error) => {
@@ -81,10 +86,19 @@ pub(super) async fn serve(args: &Args, setup: &Setup) -> anyhow::Result<()> {
 
     let url = format!("{}://{}", if tls.is_some() { "https" } else { "http" }, socket.local_addr()?);
     greet(&portcullis, setup, &url).await?;
-    tracing::info!(url, chain = chain_names(&portcullis), data_dir = data_dir.display().to_string(), "listening");
+    tracing::info!(
+        url,
+        chain = chain_names(&portcullis),
+        data_dir = data_dir.display().to_string(),
+        max_connections = server.capacity.clients,
+        "listening"
+    );
+    if let Some(certificate) = tls.clone() {
+        tokio::spawn(certificate.follow_files());
+    }
     tokio::select! {
-        () = listener::serve(server, socket, tls, stop) => {}
-        () = reload_on(hangups, &portcullis, setup, &config) => {}
+        () = listener::serve(server, socket, tls.as_ref(), stop) => {}
+        () = reload_on(hangups, &portcullis, tls.as_ref(), setup, &config) => {}
     }
     if let Some(local) = local {
         local.await?;
@@ -103,8 +117,8 @@ pub(super) async fn kafka(setup: &Setup) -> anyhow::Result<()> {
         .await
         .map_err(|error| config.blame("kafka", error))?;
     tokio::select! {
-        result = gate.run(stop_signal()?) => result?,
-        () = reload_on(hangups, &portcullis, setup, &config) => {}
+        result = gate.run(stop_signal(Duration::ZERO, || ())?) => result?,
+        () = reload_on(hangups, &portcullis, None, setup, &config) => {}
     }
     finish(&portcullis).await;
     Ok(())
@@ -132,19 +146,31 @@ async fn greet(portcullis: &Portcullis, setup: &Setup, url: &str) -> anyhow::Res
     Ok(())
 }
 
-fn stop_signal() -> std::io::Result<watch::Receiver<()>> {
+/// Closes `delay` after SIGTERM, or at once on SIGINT. `announce` is called when either arrives.
+fn stop_signal(delay: Duration, announce: impl FnOnce() + Send + 'static) -> std::io::Result<watch::Receiver<()>> {
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     let (stop, stopped) = watch::channel(());
     tokio::spawn(async move {
-        tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+        let delay = tokio::select! { _ = interrupt.recv() => Duration::ZERO, _ = terminate.recv() => delay };
+        announce();
         tracing::info!("shutting down");
+        let _ = tokio::time::timeout(delay, interrupt.recv()).await;
         drop(stop);
     });
     Ok(stopped)
 }
 
-async fn reload_on(mut hangups: Signal, portcullis: &Portcullis, setup: &Setup, started_with: &Config) {
+async fn reload_on(
+    mut hangups: Signal,
+    portcullis: &Portcullis,
+    certificate: Option<&Certificate>,
+    setup: &Setup,
+    started_with: &Config,
+) {
     while hangups.recv().await.is_some() {
+        if let Some(certificate) = certificate {
+            certificate.reload().await;
+        }
         let reload = async {
             let config = setup.load()?;
             portcullis.reload(&config).await?;

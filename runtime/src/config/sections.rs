@@ -9,11 +9,11 @@ use crate::{
     Secret,
     authenticators::{anonymous, ldap, oidc, wasm},
     list::List,
-    net::{Origin, SafeUrl},
+    net::{Network, Origin, SafeUrl},
     policy::Policy,
     sandbox::Limits,
     token::Lifetimes,
-    units::{FilePath, Size, Span},
+    units::{Delay, FilePath, Size, Span},
 };
 
 /// Portcullis's config file. Every section is optional.
@@ -23,6 +23,9 @@ use crate::{
 pub(crate) struct File {
     /// Default: 127.0.0.1:9002.
     pub(crate) listen: Option<Listen>,
+    pub(crate) server: Server,
+    /// Addresses and ranges. When set, forwarded headers count from these peers, and from no others.
+    pub(crate) trusted_proxies: Option<List<Network>>,
     /// `postgres://...`, or the path of a SQLite file. Default: SQLite in the data directory.
     pub(crate) store: Option<Secret>,
     pub(crate) authentication: Authentication,
@@ -61,6 +64,22 @@ impl TryFrom<String> for Listen {
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         text.parse()
+    }
+}
+
+/// How the listener treats connections.
+#[derive(Clone, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct Server {
+    /// How long a connection may wait between requests. Default: 75s.
+    pub(crate) idle_timeout: Span,
+    /// How long to go on serving after SIGTERM, while `/_auth/ready` says 503. Default: 0s.
+    pub(crate) shutdown_delay: Delay,
+}
+
+impl Default for Server {
+    fn default() -> Self {
+        Self { idle_timeout: Span::seconds(75), shutdown_delay: Delay::default() }
     }
 }
 
@@ -162,7 +181,7 @@ pub(crate) struct Upstream {
     /// Speak only HTTP/2 to it, also without TLS.
     #[serde(default)]
     pub(crate) http2: bool,
-    /// Keep the `X-Forwarded-*` headers of a load balancer in front.
+    /// Keep the `X-Forwarded-*` headers of a load balancer in front. Ignored when `trustedProxies` is set.
     #[serde(default)]
     pub(crate) trust_forwarded_headers: bool,
     /// PEM certificates to trust instead of the system's.
@@ -184,6 +203,7 @@ pub(crate) enum Credentials {
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
 pub(crate) struct ForwardAuth {
     /// Believe `X-Forwarded-Method`, `-Host` and `-Uri`. Only if the proxy always sets all three.
+    /// Ignored when `trustedProxies` is set.
     pub(crate) trust_forwarded_headers: bool,
 }
 

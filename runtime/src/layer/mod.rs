@@ -14,15 +14,15 @@ use axum_core::{
     response::{IntoResponse, Response},
 };
 use bytes::Bytes;
-use http::{StatusCode, request::Parts};
+use http::{StatusCode, request::Parts, uri::Authority};
 use tower_layer::Layer;
 use tower_service::Service;
 
 pub(crate) use self::{
-    refusal::json_error,
+    refusal::{json_error, refuse},
     sanitize::{state_identity, visible_cookies_of},
 };
-use crate::{Actor, Portcullis, Request};
+use crate::{Actor, Portcullis, Request, request::as_over_http1, request_label::RequestLabel};
 
 impl Portcullis {
     /// A tower layer that puts this chain in front of a service.
@@ -74,9 +74,11 @@ where
         let live = self.portcullis.live();
         Box::pin(async move {
             let (mut parts, body) = request.into_parts();
-            let identity = match live.admit(&Request::from(&parts), Some(parts.uri.path())).await {
+            as_over_http1(&mut parts.headers, parts.uri.authority().map(Authority::as_str), parts.version);
+            let seen = Request::from(&parts);
+            let identity = match live.admit(&seen, Some(parts.uri.path())).await {
                 Ok(identity) => identity,
-                Err(denial) => return Ok(denial.log().into_response()),
+                Err(denial) => return Ok(refuse(denial, RequestLabel::of(&seen))),
             };
             state_identity(&mut parts.headers, &live.chain, &identity);
             parts.extensions.insert(identity.actor);

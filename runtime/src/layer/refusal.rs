@@ -3,7 +3,11 @@
 use axum_core::response::{IntoResponse, Response};
 use http::{HeaderValue, StatusCode, header};
 
-use crate::{Refusal, RefusalCode};
+use crate::{
+    Refusal, RefusalCode,
+    chain::Denial,
+    request_label::{REQUEST_ID, RequestLabel},
+};
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
@@ -18,6 +22,12 @@ impl IntoResponse for Refusal {
         response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
         response
     }
+}
+
+/// Logs the refusal, and tells the client the id under which to find it.
+pub(crate) fn refuse(denial: Denial, label: RequestLabel<'_>) -> Response {
+    let id = denial.log(label);
+    ([(REQUEST_ID, id)], denial.refusal).into_response()
 }
 
 /// The shape of every error that we send.

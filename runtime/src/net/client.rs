@@ -10,7 +10,7 @@ use hyper_util::{
     rt::{TokioExecutor, TokioTimer},
 };
 
-use super::{SafeUrl, client_tls};
+use super::{SafeUrl, client_tls, resolver::Resolver};
 use crate::{
     error::{Error, Result, causes},
     units::FilePath,
@@ -18,10 +18,14 @@ use crate::{
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Below the 5 s after which Node.js and Apache close, so that we seldom write into a closing socket.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
-const MAX_IDLE_PER_HOST: usize = 1024;
+pub(crate) const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
+/// For each host.
+pub(crate) const MAX_IDLE: usize = 1024;
+/// Requests share an HTTP/2 connection, so one that has gone silent must not stay in the pool.
+const PING_AFTER: Duration = Duration::from_secs(2);
 
-pub(crate) type Client<B> = legacy::Client<HttpsConnector<HttpConnector>, B>;
+pub(crate) type Connector = HttpsConnector<HttpConnector<Resolver>>;
+pub(crate) type Client<B> = legacy::Client<Connector, B>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Versions {
@@ -31,27 +35,33 @@ pub(crate) enum Versions {
     Http2,
 }
 
-pub(crate) fn client<B>(ca_file: Option<&FilePath>, versions: Versions) -> Result<Client<B>>
-where
-    B: http_body::Body<Data: Send> + Send,
-{
-    let mut tcp = HttpConnector::new();
+pub(crate) fn connector(ca_file: Option<&FilePath>, versions: Versions) -> Result<Connector> {
+    let mut tcp = HttpConnector::new_with_resolver(Resolver::new());
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
     tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
     tcp.set_keepalive(Some(Duration::from_secs(60)));
     let https = HttpsConnectorBuilder::new().with_tls_config(client_tls(ca_file)?).https_or_http();
-    let connector = match versions {
+    Ok(match versions {
         Versions::Http1 => https.enable_http1().wrap_connector(tcp),
         Versions::Negotiated => https.enable_all_versions().wrap_connector(tcp),
         Versions::Http2 => https.enable_http2().wrap_connector(tcp),
-    };
+    })
+}
+
+pub(crate) fn client<B>(ca_file: Option<&FilePath>, versions: Versions) -> Result<Client<B>>
+where
+    B: http_body::Body<Data: Send> + Send,
+{
     Ok(legacy::Client::builder(TokioExecutor::new())
+        .timer(TokioTimer::new())
+        .http2_keep_alive_interval(PING_AFTER)
+        .http2_keep_alive_timeout(PING_AFTER)
         .pool_timer(TokioTimer::new())
         .pool_idle_timeout(IDLE_TIMEOUT)
-        .pool_max_idle_per_host(MAX_IDLE_PER_HOST)
+        .pool_max_idle_per_host(MAX_IDLE)
         .http2_only(versions == Versions::Http2)
-        .build(connector))
+        .build(connector(ca_file, versions)?))
 }
 
 /// Fetches small documents, such as key sets, within 5 s and 1 MiB.

@@ -22,7 +22,7 @@ fn parse_http(text: &str) -> Result<Url, String> {
 }
 
 /// An `https` URL, or an `http` one on loopback.
-#[derive(Debug, Clone, Deserialize, JsonSchema)]
+#[derive(Debug, Clone, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
 #[schemars(with = "String")]
 pub(crate) struct SafeUrl(Url);
@@ -77,6 +77,10 @@ impl Origin {
         let authority = uri.authority().map_or("", |authority| authority.as_str());
         uri.scheme() == Some(&self.scheme)
             && self.authority == authority.strip_suffix(default_port).unwrap_or(authority)
+    }
+
+    pub(crate) fn host_header(&self) -> http::HeaderValue {
+        self.authority.as_str().parse().expect("an authority is a valid header value")
     }
 
     pub(crate) fn join(&self, target: http::uri::PathAndQuery) -> http::Uri {

@@ -2,8 +2,12 @@
 
 mod client;
 mod endpoint;
+mod network;
+mod resolver;
 mod tls;
+mod trust;
 
-pub(crate) use client::{Client, Fetcher, Versions, client};
+pub(crate) use client::{Client, Connector, Fetcher, IDLE_TIMEOUT, MAX_IDLE, Versions, client, connector};
 pub(crate) use endpoint::{Origin, SafeUrl, is_loopback};
+pub(crate) use network::Network;
 pub(crate) use tls::{certificates, client_tls, crypto};

@@ -148,8 +148,13 @@ impl Builder {
         entries.extend([system, token_entry::entry(tokens.verifier.clone())].map(Arc::new));
 
         let live = Parts::new(config, entries)?.into_live(&tokens.settings.system_id, None)?;
-        let portcullis =
-            Portcullis(Arc::new(Inner { live: ArcSwap::from_pointee(live), swapping: ().into(), tokens, sandbox }));
+        let portcullis = Portcullis(Arc::new(Inner {
+            live: ArcSwap::from_pointee(live),
+            swapping: ().into(),
+            starting: ().into(),
+            tokens,
+            sandbox,
+        }));
         if has_uploads {
             portcullis.follow_uploads().await?;
         }

@@ -1,18 +1,20 @@
 //! Owns the live chain, and swaps it whole.
 
+mod admission;
 mod builder;
 mod entries;
 mod guest;
 mod stored;
 mod uploads;
 
-use std::sync::Arc;
+use std::{mem::take, sync::Arc};
 
 use arc_swap::ArcSwap;
 use tokio::sync::Mutex;
 
+use self::stored::Uploaded;
 pub use self::{builder::Builder, guest::Guest};
-pub(crate) use self::{builder::Purpose, stored::Uploaded, uploads::Change};
+pub(crate) use self::{builder::Purpose, uploads::Change};
 use crate::{
     Actor, Refusal, RefusalCode, Request, Tokens,
     chain::{Chain, Denial, Entry, Identity, Link, Role},
@@ -20,7 +22,10 @@ use crate::{
     error::{Error, ErrorKind, Result},
     excluded::ExcludedPaths,
     policy::{Caller, Policy},
+    request::as_over_http1,
+    request_label::RequestLabel,
     sandbox::Sandbox,
+    store::GuestVersion,
     token,
 };
 
@@ -32,6 +37,8 @@ struct Inner {
     live: ArcSwap<Live>,
     /// Held while the next [`Live`] is made, so that no change is lost.
     swapping: Mutex<()>,
+    /// Held while a stored guest has its first start.
+    starting: Mutex<()>,
     tokens: Arc<token::Service>,
     sandbox: Arc<Sandbox>,
 }
@@ -48,6 +55,8 @@ pub(crate) struct Parts {
     /// From the config file and from code.
     entries: Vec<Arc<Entry>>,
     pub(crate) uploads: Vec<Uploaded>,
+    /// Live in the store, and still loading here.
+    pending: Vec<GuestVersion>,
     pub(crate) ceilings: Ceilings,
     enabled: bool,
     excluded: ExcludedPaths,
@@ -63,6 +72,7 @@ impl Parts {
         Ok(Self {
             entries,
             uploads: Vec::new(),
+            pending: Vec::new(),
             ceilings: file.sandbox.uploads.clone(),
             enabled: file.authentication.enabled,
             excluded: config.excluded_paths()?,
@@ -72,7 +82,7 @@ impl Parts {
 
     fn into_live(mut self, system_id: &str, previous: Option<&Live>) -> Result<Live> {
         self.uploads.sort_by(|a, b| (a.position, &a.stored.name).cmp(&(b.position, &b.stored.name)));
-        let entries = self.entries.iter().cloned().chain(self.uploads.iter().filter_map(|upload| upload.entry.clone()));
+        let entries = self.entries.iter().cloned().chain(self.uploads.iter().map(|upload| upload.entry.clone()));
         Ok(Live { chain: Chain::new(entries.collect(), system_id, previous.map(|live| &live.chain))?, parts: self })
     }
 }
@@ -111,8 +121,18 @@ impl Portcullis {
 
     /// Says who made a request, as the [layer](Self::layer) would.
     pub async fn authenticate<'a>(&self, request: impl Into<Request<'a>>) -> Result<Actor, Refusal> {
-        let request = request.into();
-        self.live().admit(&request, request.path()).await.map(|identity| identity.actor).map_err(Denial::log)
+        let mut headers = None;
+        let mut request: Request<'_> = request.into();
+        if request.version >= http::Version::HTTP_2 {
+            let headers = headers.insert(request.headers.clone());
+            as_over_http1(headers, request.authority, request.version);
+            request.headers = headers;
+        }
+        let admitted = self.live().admit(&request, request.path()).await;
+        admitted.map(|identity| identity.actor).map_err(|denial| {
+            denial.log(RequestLabel::of(&request));
+            denial.refusal
+        })
     }
 
     /// The token service, acting as the system.
@@ -155,15 +175,19 @@ impl Portcullis {
     /// Replaces the configured entries and their rules. On an error, nothing changes.
     pub(crate) async fn reload(&self, config: &Config) -> Result<()> {
         let configured = entries::configured(config, &self.0.sandbox).await?;
-        self.swap(async |parts| {
+        let newly_admitted = self.swap(async |parts| {
+            for entry in &configured {
+                if let Some(previous) = parts.entries.iter().find(|previous| previous.name == entry.name) {
+                    entry.check.inherit(&*previous.check);
+                }
+            }
             let native = parts.entries.iter().filter(|entry| entry.role < Role::Configured).cloned();
-            let mut next = Parts::new(config, native.chain(configured).collect())?;
-            let stored = parts.uploads.iter().map(|upload| upload.stored.clone()).collect();
-            next.uploads = self.load_uploads(&next, stored, &parts.uploads).await;
-            *parts = next;
-            Ok(())
-        })
-        .await
+            let next = Parts::new(config, native.chain(configured).collect())?;
+            *parts = Parts { uploads: take(&mut parts.uploads), pending: take(&mut parts.pending), ..next };
+            Ok(self.plan(parts, parts.live_versions()))
+        });
+        self.load_all(newly_admitted.await?).await;
+        Ok(())
     }
 
     pub(crate) fn live(&self) -> Arc<Live> {

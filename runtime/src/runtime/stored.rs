@@ -1,25 +1,33 @@
-//! Loads stored guests within the config's ceilings, and follows other nodes' changes to them.
+//! Keeps this node's uploaded guests in step with the store.
+//!
+//! Nothing slow happens under the swap lock. There, [`Portcullis::plan`] only compares the store's
+//! live versions with the loaded ones, and lists those that are missing as pending. Each then loads in
+//! a task of its own, and is swapped in if it is still pending. The old version serves meanwhile.
+//!
+//! A guest that does not load must not stop the server, or nobody could remove it. It answers
+//! "unavailable", and is tried again if another try could end differently.
 
 use std::{
     sync::{Arc, Weak},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use bytes::Bytes;
-use tokio::sync::watch;
+use tokio::{sync::watch, task::JoinHandle};
 
-use super::{Inner, Parts, Portcullis};
+use super::{Inner, Parts, Portcullis, admission::settings_of};
 use crate::{
-    actor::Reserved,
     authenticators::wasm,
     chain::{Entry, Role},
-    config,
     error::{Error, ErrorKind, Result},
+    sandbox::{CompileError, Compiled},
+    secret::sha256,
     store::GuestVersion,
 };
 
-const MAX_GUESTS: usize = 100;
-const RETRY: Duration = Duration::from_secs(5);
+const LOOK_INTERVAL: Duration = Duration::from_secs(1);
+const FIRST_PAUSE: Duration = Duration::from_secs(2);
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
 /// The live version of an uploaded guest, on this node.
 #[derive(Clone)]
@@ -27,164 +35,251 @@ pub(crate) struct Uploaded {
     pub(crate) stored: GuestVersion,
     pub(crate) position: i64,
     /// Why it did not load. Its entry then answers "unavailable".
-    pub(crate) error: Option<Error>,
-    /// `None` if another entry has its name.
-    pub(super) entry: Option<Arc<Entry>>,
+    pub(crate) failure: Option<LoadFailure>,
+    pub(super) entry: Arc<Entry>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Job {
-    Remove,
-    Load,
+#[derive(Clone)]
+pub(crate) struct LoadFailure {
+    pub(crate) error: Error,
+    retry: Retry,
+}
+
+#[derive(Clone, Copy)]
+enum Retry {
+    /// The compiler has refused these bytes.
+    Never,
+    /// The config or another entry's name rules it out.
+    OnceAdmitted,
+    At {
+        due: Instant,
+        failures: u32,
+    },
+}
+
+impl Retry {
+    /// The pause doubles, and grows with the time that a try takes, so that tries cannot keep the compiler busy.
+    fn after(failures: u32, took: Duration) -> Self {
+        let pause = FIRST_PAUSE.max(took) * (1 << failures.saturating_sub(1).min(8));
+        Self::At { due: Instant::now() + pause.min(LONGEST_PAUSE.max(took * 10)), failures }
+    }
+}
+
+impl Uploaded {
+    fn retry(&self) -> Option<Retry> {
+        self.failure.as_ref().map(|failure| failure.retry)
+    }
+
+    fn is_due(&self) -> bool {
+        matches!(self.retry(), Some(Retry::At { due, .. }) if due <= Instant::now())
+    }
+}
+
+/// Whether they would load as the same guest, whatever their version numbers.
+fn is_same(a: &GuestVersion, b: &GuestVersion) -> bool {
+    (&a.name, &a.digest, &a.settings) == (&b.name, &b.digest, &b.settings)
+}
+
+impl Parts {
+    fn upload_like(&self, stored: &GuestVersion) -> Option<&Uploaded> {
+        self.uploads.iter().find(|upload| is_same(&upload.stored, stored))
+    }
+
+    /// Replaces its namesake, loaded or pending.
+    pub(super) fn put_upload(&mut self, upload: Uploaded) -> GuestVersion {
+        let stored = upload.stored.clone();
+        self.remove_upload(&stored.name);
+        self.uploads.push(upload);
+        stored
+    }
+
+    pub(super) fn remove_upload(&mut self, name: &str) {
+        self.uploads.retain(|upload| upload.stored.name != name);
+        self.pending.retain(|stored| stored.name != name);
+    }
+
+    /// The store's live versions, as last read.
+    pub(super) fn live_versions(&self) -> Vec<GuestVersion> {
+        let current = self.uploads.iter().map(|upload| &upload.stored);
+        let current = current.filter(|stored| self.pending.iter().all(|pending| pending.name != stored.name));
+        current.chain(&self.pending).cloned().collect()
+    }
+
+    /// `stored` as an entry that answers "unavailable".
+    fn failed(&self, stored: GuestVersion, failure: LoadFailure) -> Uploaded {
+        let earlier = self.upload_like(&stored).and_then(|upload| Some((upload.failure.as_ref()?, &upload.entry)));
+        let cause = failure.error.to_string();
+        if earlier.is_none_or(|(earlier, _)| earlier.error.to_string() != cause) {
+            tracing::error!(guest = stored.name, cause, "a stored guest does not load, and authenticates nobody");
+        }
+        let settings = settings_of(&stored).unwrap_or_default();
+        let name = match failure.error.kind() {
+            // No other entry can have this one. Left out of the chain, its bad credentials could pass as `anonymous`.
+            ErrorKind::Conflict => format!("{}+{}", stored.name, hex::encode(&sha256(stored.name.as_bytes())[..2])),
+            _ => stored.name.clone(),
+        };
+        // The same entry as before if there was one, since a new one would empty every guest's cache.
+        let earlier = earlier.map(|(_, entry)| entry.clone()).filter(|entry| entry.name == name);
+        let entry = earlier.unwrap_or_else(|| Arc::new(wasm::broken_entry(&name, &settings)));
+        Uploaded { stored, position: settings.position.unwrap_or(0), failure: Some(failure), entry }
+    }
 }
 
 impl Portcullis {
-    /// Loads the stored guests, and keeps following them.
+    /// Tries each stored guest once, and then keeps following them.
     pub(super) async fn follow_uploads(&self) -> Result<()> {
         let changes = self.0.tokens.guest_changes();
-        self.sync(Job::Load).await?;
-        // Apart, so that a removal never waits for another guest to compile.
-        for job in [Job::Remove, Job::Load] {
-            tokio::spawn(follow(Arc::downgrade(&self.0), changes.clone(), job));
-        }
+        self.load_all(self.plan_from_store().await?).await;
+        tokio::spawn(follow(Arc::downgrade(&self.0), changes));
         Ok(())
     }
 
-    async fn sync(&self, job: Job) -> Result<()> {
-        let mut loaded = Vec::new();
-        if job == Job::Load {
-            // The slow part, before the chain is locked.
-            let parts = &self.live().parts;
-            loaded = self.load_uploads(parts, self.store()?.live_guests().await?, &parts.uploads).await;
-        }
-        self.swap(async |parts| {
-            let stored = self.store()?.live_guests().await?;
-            match job {
-                Job::Remove => parts.uploads.retain(|upload| stored.iter().any(|live| live.name == upload.stored.name)),
-                Job::Load => {
-                    parts.uploads = self.load_uploads(parts, stored, &[loaded, parts.uploads.clone()].concat()).await
-                }
+    /// Reads under the lock, so that an older list cannot undo an upload to this node.
+    async fn plan_from_store(&self) -> Result<Vec<GuestVersion>> {
+        self.swap(async |parts| Ok(self.plan(parts, self.store()?.live_guests().await?))).await
+    }
+
+    /// Brings `parts` as near to `live` as it can without loading, and returns the versions to start loading.
+    pub(super) fn plan(&self, parts: &mut Parts, live: Vec<GuestVersion>) -> Vec<GuestVersion> {
+        let loading = std::mem::take(&mut parts.pending);
+        parts.uploads.retain(|upload| live.iter().any(|stored| stored.name == upload.stored.name));
+        // First the versions that are serving, since a reload may have lowered the ceilings.
+        for stored in parts.live_versions() {
+            if parts.upload_like(&stored).is_some_and(|upload| upload.failure.is_none()) {
+                self.shut_out_unless_admitted(parts, &stored);
             }
-            Ok(())
-        })
-        .await
-    }
-
-    /// Keeps what is `loaded` already. One that fails must not stop the server, or nobody could remove it.
-    pub(super) async fn load_uploads(
-        &self,
-        parts: &Parts,
-        stored: Vec<GuestVersion>,
-        loaded: &[Uploaded],
-    ) -> Vec<Uploaded> {
-        let mut uploads = Vec::new();
-        for stored in stored {
-            let same = |old: &&Uploaded| {
-                (&old.stored.name, &old.stored.digest, &old.stored.settings)
-                    == (&stored.name, &stored.digest, &stored.settings)
-            };
-            let old = loaded.iter().find(same);
-            let upload = match old.filter(|old| old.error.is_none()) {
-                Some(old) => {
-                    self.admit_upload(parts, &stored).map(|_| Uploaded { stored: stored.clone(), ..old.clone() })
-                }
-                None => self.load_upload(parts, stored.clone(), None).await,
-            };
-            uploads.push(upload.unwrap_or_else(|error| {
-                if old.is_none_or(|old| old.error.is_none()) {
-                    tracing::error!(
-                        guest = stored.name,
-                        cause = error.to_string(),
-                        "a stored guest does not load, and authenticates nobody"
-                    );
-                }
-                let settings = settings_of(&stored).unwrap_or_default();
-                let entry = (error.kind() != ErrorKind::Conflict)
-                    .then(|| Arc::new(wasm::broken_entry(&stored.name, &settings)));
-                Uploaded { stored, position: settings.position.unwrap_or(0), error: Some(error), entry }
-            }));
         }
-        uploads
+        for stored in live {
+            if self.shut_out_unless_admitted(parts, &stored) {
+                continue;
+            }
+            match parts.uploads.iter_mut().find(|upload| is_same(&upload.stored, &stored)) {
+                Some(upload) if !upload.is_due() && !matches!(upload.retry(), Some(Retry::OnceAdmitted)) => {
+                    upload.stored = stored;
+                }
+                _ => parts.pending.push(stored),
+            }
+        }
+        parts.pending.iter().filter(|stored| !loading.iter().any(|other| is_same(stored, other))).cloned().collect()
     }
 
-    pub(super) async fn load_upload(
-        &self,
-        parts: &Parts,
-        stored: GuestVersion,
-        component: Option<Bytes>,
-    ) -> Result<Uploaded> {
-        let settings = self.admit_upload(parts, &stored)?;
+    /// Whether it was shut out.
+    fn shut_out_unless_admitted(&self, parts: &mut Parts, stored: &GuestVersion) -> bool {
+        let Err(error) = self.admit_upload(parts, stored) else { return false };
+        parts.put_upload(parts.failed(stored.clone(), LoadFailure { error, retry: Retry::OnceAdmitted }));
+        true
+    }
+
+    pub(super) async fn load_all(&self, versions: Vec<GuestVersion>) {
+        for load in self.start_loading(versions) {
+            let _ = load.await;
+        }
+    }
+
+    fn start_loading(&self, versions: Vec<GuestVersion>) -> Vec<JoinHandle<()>> {
+        versions.into_iter().map(|stored| tokio::spawn(self.clone().load_pending(stored))).collect()
+    }
+
+    async fn load_pending(self, stored: GuestVersion) {
+        let loaded = self.try_loading(&stored).await;
+        let swapped = self.swap(async |parts| {
+            let Some(stored) = parts.pending.iter().find(|pending| is_same(pending, &stored)).cloned() else {
+                return Ok(());
+            };
+            if self.shut_out_unless_admitted(parts, &stored) {
+                return Ok(());
+            }
+            if loaded.is_ok() && parts.upload_like(&stored).is_some() {
+                tracing::info!(guest = stored.name, "a stored guest has loaded after all");
+            }
+            parts.put_upload(match loaded {
+                Ok(upload) => Uploaded { stored, ..upload },
+                Err(failure) => parts.failed(stored, failure),
+            });
+            Ok(())
+        });
+        if let Err(error) = swapped.await {
+            tracing::error!(guest = stored.name, cause = error.to_string(), "a stored guest does not fit the chain");
+        }
+    }
+
+    async fn try_loading(&self, stored: &GuestVersion) -> Result<Uploaded, LoadFailure> {
+        let failures = match self.live().parts.upload_like(stored).and_then(Uploaded::retry) {
+            Some(Retry::At { failures, .. }) => failures.saturating_add(1),
+            _ => 1,
+        };
+        let started = Instant::now();
+        let passing = |error| LoadFailure { error, retry: Retry::after(failures, started.elapsed()) };
+        let compiled = self.compile_upload(stored, None).await.map_err(|error| match error {
+            CompileError::Refused(error) => LoadFailure { error, retry: Retry::Never },
+            CompileError::Interrupted(error) => passing(error),
+        })?;
+        // One at a time, or many first starts would run each other out of time and pool slots.
+        let _turn = self.0.starting.lock().await;
+        self.start_upload(stored.clone(), compiled).await.map_err(passing)
+    }
+
+    /// For a change made on this node, which waits for the result.
+    pub(super) async fn load_upload(&self, stored: GuestVersion, component: Option<Bytes>) -> Result<Uploaded> {
+        self.admit_upload(&self.live().parts, &stored)?;
+        let compiled = self.compile_upload(&stored, component).await?;
+        self.start_upload(stored, compiled).await
+    }
+
+    async fn compile_upload(&self, stored: &GuestVersion, component: Option<Bytes>) -> Result<Compiled, CompileError> {
         let source = async {
             match component {
                 Some(component) => Ok(component),
                 None => self.store()?.component(&stored.digest).await.map(Bytes::from),
             }
         };
-        let compiled = self.0.sandbox.compile(&stored.digest, source).await?;
+        self.0.sandbox.compile(&stored.digest, source).await
+    }
+
+    async fn start_upload(&self, stored: GuestVersion, compiled: Compiled) -> Result<Uploaded> {
+        let settings = settings_of(&stored)?;
         let entry = wasm::entry(&self.0.sandbox, &stored.name, Role::Uploaded, &settings, compiled).await?;
-        Ok(Uploaded { stored, position: settings.position.unwrap_or(0), error: None, entry: Some(Arc::new(entry)) })
-    }
-
-    /// Checks an upload against the rest of the chain and the config's ceilings.
-    pub(super) fn admit_upload(&self, parts: &Parts, stored: &GuestVersion) -> Result<wasm::Settings> {
-        let others: Vec<_> =
-            parts.uploads.iter().map(|upload| &upload.stored.name).filter(|name| **name != stored.name).collect();
-        if parts
-            .entries
-            .iter()
-            .map(|entry| &entry.name)
-            .chain(others.iter().copied())
-            .any(|name| name.eq_ignore_ascii_case(&stored.name))
-        {
-            return Err(Error::new(
-                ErrorKind::Conflict,
-                format_args!("name: another entry is named `{}`", stored.name),
-            ));
-        }
-        if others.len() >= MAX_GUESTS && others.len() == parts.uploads.len() {
-            return Err(Error::invalid(format_args!("there are {MAX_GUESTS} uploaded guests already; remove one")));
-        }
-        let (settings, ceilings) = (settings_of(stored)?, &parts.ceilings);
-        settings.limits.check_within(&ceilings.limits(), "the ceiling in `sandbox.uploads.limits`")?;
-        let names_reserved = settings
-            .actors
-            .iter()
-            .flat_map(|actors| actors.iter())
-            .any(|id| Reserved::of(id, self.system_id()).is_some());
-        let fault = if settings.component.is_some() {
-            "component: an upload names no file; send the component itself".to_owned()
-        } else if settings.name.as_ref().is_some_and(|name| *name != stored.name) {
-            "name: differs from the name in the URL".to_owned()
-        } else if settings.privileged && !ceilings.privileged {
-            "privileged: needs `sandbox.uploads.privileged` in the config file".to_owned()
-        } else if names_reserved && !ceilings.reserved_actors {
-            "actors: naming a reserved id needs `sandbox.uploads.reservedActors` in the config file".to_owned()
-        } else if let Some(origin) = settings.allow_hosts.iter().find(|origin| !ceilings.allow_hosts.contains(origin)) {
-            format!("allowHosts: {origin} is not in `sandbox.uploads.allowHosts` in the config file")
-        } else if settings.headers.is_empty() && parts.entries.iter().any(|entry| entry.role == Role::Anonymous) {
-            "headers: in a chain that has `anonymous`, every guest must name its headers".to_owned()
-        } else {
-            return Ok(settings);
-        };
-        Err(Error::invalid(fault))
+        Ok(Uploaded { stored, position: settings.position.unwrap_or(0), failure: None, entry: Arc::new(entry) })
     }
 }
 
-fn settings_of(stored: &GuestVersion) -> Result<wasm::Settings> {
-    config::guest_settings(&serde_json::from_str(&stored.settings).map_err(Error::invalid)?)
-        .map_err(|error| error.at("settings"))
-}
-
-async fn follow(inner: Weak<Inner>, mut changes: watch::Receiver<i64>, job: Job) {
+async fn follow(inner: Weak<Inner>, mut changes: watch::Receiver<i64>) {
     let mut behind = false;
     loop {
-        let changed = tokio::time::timeout(RETRY, changes.changed()).await.is_ok();
+        let was_behind = behind;
+        behind |= tokio::time::timeout(LOOK_INTERVAL, changes.changed()).await.is_ok();
         let Some(portcullis) = inner.upgrade().map(Portcullis) else { return };
-        // A guest that was merely out of reach gets another try; a faulty one waits for a change.
-        let passing =
-            |upload: &Uploaded| upload.error.as_ref().is_some_and(|error| error.kind() == ErrorKind::Unavailable);
-        if changed || behind || portcullis.live().parts.uploads.iter().any(passing) {
-            behind = portcullis.sync(job).await.is_err();
+        let has_retry_due = || {
+            let parts = &portcullis.live().parts;
+            let is_loading = |name: &str| parts.pending.iter().any(|pending| pending.name == name);
+            parts.uploads.iter().any(|upload| upload.is_due() && !is_loading(&upload.stored.name))
+        };
+        let planned = if behind {
+            portcullis.plan_from_store().await
+        } else if has_retry_due() {
+            portcullis.swap(async |parts| Ok(portcullis.plan(parts, parts.live_versions()))).await
+        } else {
+            continue;
+        };
+        if let Some(error) = planned.as_ref().err().filter(|_| !was_behind) {
+            tracing::warn!(cause = error.to_string(), "cannot read the changes to guests; will keep trying");
         }
+        behind &= planned.is_err();
+        portcullis.start_loading(planned.unwrap_or_default());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_pause_doubles_up_to_a_minute_or_ten_times_the_try() {
+        let pause = |failures, took| match Retry::after(failures, Duration::from_secs(took)) {
+            Retry::At { due, .. } => ((due - Instant::now()).as_secs_f64() / 2.0).round() as u64 * 2,
+            _ => unreachable!(),
+        };
+        assert_eq!([1, 2, 5, 6, u32::MAX].map(|failures| pause(failures, 0)), [2, 4, 32, 60, 60]);
+        assert_eq!([1, 2, 9].map(|failures| pause(failures, 300)), [300, 600, 3000]);
     }
 }

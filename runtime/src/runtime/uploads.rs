@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde_json::{Map, Value};
 
-use super::{Parts, Portcullis, Uploaded, no_guest};
+use super::{Portcullis, no_guest};
 use crate::{
     Tokens,
     chain::check_name,
@@ -74,7 +74,7 @@ impl Portcullis {
             created_at: now_ms(),
             live: true,
         };
-        let mut upload = self.load_upload(&self.live().parts, stored, Some(component.clone())).await?;
+        let mut upload = self.load_upload(stored, Some(component.clone())).await?;
         let stored = self.swap(async |parts| {
             // Again, since a reload may have come in while it compiled.
             self.admit_upload(parts, &upload.stored)?;
@@ -89,7 +89,7 @@ impl Portcullis {
                     "the guest was changed while this upload was under way; try again",
                 ));
             }
-            Ok(put(parts, upload))
+            Ok(parts.put_upload(upload))
         });
         let stored = stored.await?;
         tracing::info!(target: AUDIT, by = by.caller().id, guest = name, version = stored.version, digest = stored.digest, "guest uploaded");
@@ -108,12 +108,12 @@ impl Portcullis {
                 .nth(1)
                 .ok_or_else(|| Error::new(ErrorKind::Conflict, "there is no earlier version"))?,
         };
-        let upload = self.load_upload(&self.live().parts, GuestVersion { live: true, ..target }, None).await?;
+        let upload = self.load_upload(GuestVersion { live: true, ..target }, None).await?;
         let stored = self.swap(async |parts| {
             self.admit_upload(parts, &upload.stored)?;
             by.confirm_caller().await?;
             if self.store()?.make_guest_live(name, upload.stored.version).await? {
-                Ok(put(parts, upload))
+                Ok(parts.put_upload(upload))
             } else {
                 Err(gone())
             }
@@ -126,18 +126,11 @@ impl Portcullis {
     pub(crate) async fn remove_upload(&self, by: &Tokens, name: &str) -> Result<()> {
         check_name(name).map_err(|_| no_guest(name))?;
         self.swap(async |parts| {
-            parts.uploads.retain(|upload| upload.stored.name != name);
+            parts.remove_upload(name);
             if self.store()?.remove_guest(name).await? { Ok(()) } else { Err(no_guest(name)) }
         })
         .await?;
         tracing::info!(target: AUDIT, by = by.caller().id, guest = name, "guest removed");
         Ok(())
     }
-}
-
-fn put(parts: &mut Parts, upload: Uploaded) -> GuestVersion {
-    let stored = upload.stored.clone();
-    parts.uploads.retain(|old| old.stored.name != stored.name);
-    parts.uploads.push(upload);
-    stored
 }

@@ -5,7 +5,8 @@
 use std::{
     fs,
     hash::{DefaultHasher, Hash, Hasher},
-    os::unix::fs::MetadataExt,
+    io,
+    os::unix::fs::{MetadataExt, PermissionsExt},
     path::{Path, PathBuf},
     time::SystemTime,
 };
@@ -38,20 +39,48 @@ impl Cache {
     /// `None` for a file that is missing, damaged or open to others: it is then compiled again.
     pub(super) fn load(&self, engine: &Engine, digest: &str) -> Option<Component> {
         let path = self.path(digest);
-        let file = fs::File::open(&path).ok().filter(|_| is_private(&self.dir) && is_private(&path))?;
-        let _ = file.set_modified(SystemTime::now());
+        if !path.exists() {
+            return None;
+        }
+        let warn = |error: &wasmtime::Error| {
+            let (file, cause) = (path.display().to_string(), format!("{error:#}"));
+            tracing::warn!(file, cause, "cannot use a cached guest, so it is compiled again");
+        };
+        self.load_file(engine, &path).inspect_err(warn).ok()
+    }
+
+    fn load_file(&self, engine: &Engine, path: &Path) -> wasmtime::Result<Component> {
+        check_private(&self.dir).and_then(|()| check_private(path))?;
+        let _ = fs::File::open(path)?.set_modified(SystemTime::now());
         // SAFETY: Only `store` writes here, from our compiler's output, and it renames a finished
         // file into place, so a mapped file never changes. No other user can write to the directory.
-        unsafe { Component::deserialize_file(engine, &path) }.ok()
+        let mapped = unsafe { Component::deserialize_file(engine, path) };
+        // A `noexec` file system refuses to map code, but not to read it.
+        mapped.or_else(|_| load_bytes(engine, &fs::read(path)?))
     }
 
     /// A full disk costs only the next start its speed.
     pub(super) fn store(&self, digest: &str, artifact: &[u8]) -> Option<()> {
-        let stored = files::write_private(&self.path(digest), artifact).and_then(|()| self.prune());
+        let write = |()| files::write_private(&self.path(digest), artifact);
+        let stored = self.make_private().and_then(write).and_then(|()| self.prune());
         stored.inspect_err(|error| tracing::warn!(cause = error.to_string(), "cannot cache a compiled guest")).ok()
     }
 
-    fn prune(&self) -> std::io::Result<()> {
+    /// Takes back a directory of ours that was opened to others, without what they may have put there.
+    fn make_private(&self) -> io::Result<()> {
+        files::create_private_dir(&self.dir)?;
+        if check_private(&self.dir).is_err() && is_ours(&fs::symlink_metadata(&self.dir)?) {
+            fs::set_permissions(&self.dir, fs::Permissions::from_mode(0o700))?;
+            for entry in fs::read_dir(&self.dir)?.flatten() {
+                if entry.path().extension().is_some_and(|extension| extension == "cwasm") {
+                    fs::remove_file(entry.path())?;
+                }
+            }
+        }
+        check_private(&self.dir)
+    }
+
+    fn prune(&self) -> io::Result<()> {
         let describe = |entry: fs::DirEntry| {
             entry.metadata().ok().map(|about| (about.mtime(), about.mtime_nsec(), about.len(), entry.path()))
         };
@@ -68,14 +97,23 @@ impl Cache {
     }
 }
 
-/// Owned by us, and writable by nobody else.
-fn is_private(path: &Path) -> bool {
-    fs::metadata(path)
-        .is_ok_and(|about| about.mode() & 0o022 == 0 && about.uid() == rustix::process::geteuid().as_raw())
+fn is_ours(about: &fs::Metadata) -> bool {
+    about.uid() == rustix::process::geteuid().as_raw()
 }
 
-/// Loads what `precompile` returned a moment ago, here or in our child.
-pub(super) fn load_fresh(engine: &Engine, artifact: &[u8]) -> wasmtime::Result<Component> {
-    // SAFETY: The one caller passes our compiler's output, unchanged.
+fn check_private(path: &Path) -> io::Result<()> {
+    let fault = match fs::metadata(path)? {
+        about if !is_ours(&about) => "belongs to another user",
+        about if about.mode() & 0o022 != 0 => {
+            "is writable by its group or by others (with Kubernetes' fsGroup, set fsGroupChangePolicy: OnRootMismatch)"
+        }
+        _ => return Ok(()),
+    };
+    Err(io::Error::other(format!("{} {fault}", path.display())))
+}
+
+/// Loads a copy of what our compiler made.
+pub(super) fn load_bytes(engine: &Engine, artifact: &[u8]) -> wasmtime::Result<Component> {
+    // SAFETY: Callers pass our compiler's output, unchanged: just made, or from a file that only we can write.
     unsafe { Component::deserialize(engine, artifact) }
 }

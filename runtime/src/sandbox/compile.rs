@@ -9,6 +9,7 @@ use tokio::{
 };
 use wasmtime::{Engine, component::Component};
 
+use self::CompileError::{Interrupted, Refused};
 use super::{
     Sandbox, cache,
     engine::{self, Layout},
@@ -32,22 +33,40 @@ pub(crate) struct ChildCompiler {
     pub(crate) memory: Size,
 }
 
+pub(crate) enum CompileError {
+    /// These bytes will never compile.
+    Refused(Error),
+    /// The compiler could not finish, and another try may.
+    Interrupted(Error),
+}
+
+impl From<CompileError> for Error {
+    fn from(error: CompileError) -> Self {
+        let (CompileError::Refused(error) | CompileError::Interrupted(error)) = error;
+        error
+    }
+}
+
 impl Sandbox {
     /// `source` is only awaited if the cache lacks `digest`.
     pub(crate) async fn compile(
         self: &Arc<Self>,
         digest: &str,
         source: impl Future<Output = Result<Bytes>>,
-    ) -> Result<Compiled> {
-        if let Some(component) = self.cached(digest).await? {
+    ) -> Result<Compiled, CompileError> {
+        if let Some(component) = self.cached(digest).await.map_err(Interrupted)? {
             return Ok(Compiled(component));
         }
-        let source = source.await?;
-        wrap::check_magic(&source)?;
-        let _turn = self.compiling.acquire().await.map_err(Error::unavailable)?;
+        // Before the source is read, so that those who wait do not all hold theirs in memory.
+        let _turn = self.compiling.acquire().await.expect("the semaphore is never closed");
+        let source = source.await.map_err(Interrupted)?;
+        wrap::check_magic(&source).map_err(Refused)?;
         let artifact = match &self.child {
             Some(child) => child.compile(self.layout, source).await?,
-            None => self.blocking(move |sandbox| precompile(&sandbox.engine, &source)).await??,
+            None => {
+                let compile = self.blocking(move |sandbox| precompile(&sandbox.engine, &source));
+                compile.await.map_err(Interrupted)?.map_err(Refused)?
+            }
         };
         let digest = digest.to_owned();
         let load = move |sandbox: &Sandbox| {
@@ -56,12 +75,15 @@ impl Sandbox {
                 .cache
                 .as_ref()
                 .and_then(|cache| cache.store(&digest, &artifact).and_then(|()| cache.load(&sandbox.engine, &digest)));
-            from_file.map_or_else(|| cache::load_fresh(&sandbox.engine, &artifact), Ok)
+            from_file.map_or_else(|| cache::load_bytes(&sandbox.engine, &artifact), Ok)
         };
-        let component = self.blocking(load).await?;
-        component
-            .map(Compiled)
-            .map_err(|error| Error::invalid(format_args!("the guest does not fit the sandbox: {error:#}")))
+        self.blocking(load).await.map_err(Interrupted)?.map(Compiled).map_err(|error| {
+            if engine::is_host_fault(&error) {
+                Interrupted(Error::unavailable(format_args!("cannot load the compiled guest: {error:#}")))
+            } else {
+                Refused(Error::invalid(format_args!("the guest does not fit the sandbox: {error:#}")))
+            }
+        })
     }
 
     async fn cached(self: &Arc<Self>, digest: &str) -> Result<Option<Component>> {
@@ -91,11 +113,15 @@ fn precompile(engine: &Engine, source: &[u8]) -> Result<Vec<u8>> {
 }
 
 impl ChildCompiler {
-    async fn compile(&self, layout: Layout, source: Bytes) -> Result<Vec<u8>> {
-        let failed = |error| Error::unavailable(format_args!("cannot run the compiler: {error}"));
+    async fn compile(&self, layout: Layout, source: Bytes) -> Result<Vec<u8>, CompileError> {
+        let failed = |error| Interrupted(Error::unavailable(format_args!("cannot run the compiler: {error}")));
         let mut child = Command::new(&self.program)
             .args(["compile-guest", layout.as_str(), &self.memory.0.to_string(), &self.timeout.0.as_secs().to_string()])
             .env_clear()
+            // Otherwise the allocator maps 1 GiB as writable at its start, all of which counts against the limit.
+            .env("MIMALLOC_ARENA_EAGER_COMMIT", "0")
+            // A signal to the server's group must not end an upload that the server would let finish.
+            .process_group(0)
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(Stdio::null())
@@ -112,21 +138,21 @@ impl ChildCompiler {
             Ok((child.wait().await?, artifact))
         };
         let Ok(finished) = tokio::time::timeout(self.timeout.0, exchange).await else {
-            return Err(Error::invalid(format_args!(
+            return Err(Interrupted(Error::invalid(format_args!(
                 "compiling took more than {}; raise `sandbox.compileTimeout`",
                 self.timeout
-            )));
+            ))));
         };
         match finished.map_err(failed)? {
             (status, artifact) if status.success() => Ok(artifact),
             (status, mut message) if status.code() == Some(REFUSED.into()) => {
                 message.truncate(2048);
-                Err(Error::invalid(String::from_utf8_lossy(&message)))
+                Err(Refused(Error::invalid(String::from_utf8_lossy(&message))))
             }
-            (status, _) => Err(Error::invalid(format_args!(
+            (status, _) => Err(Interrupted(Error::invalid(format_args!(
                 "the compiler died ({status}), most likely for needing more than {} of memory; raise `sandbox.compileMemory`",
                 self.memory
-            ))),
+            )))),
         }
     }
 }
@@ -134,8 +160,9 @@ impl ChildCompiler {
 /// The child's side: returns its exit code and output.
 pub(crate) fn compile_as_child(layout: &str, source: &[u8]) -> (u8, Vec<u8>) {
     let layout = if layout == Layout::Compact.as_str() { Layout::Compact } else { Layout::Pooled };
-    match engine::for_compiling(layout).map_err(Error::unavailable).and_then(|engine| precompile(&engine, source)) {
-        Ok(artifact) => (0, artifact),
-        Err(error) => (REFUSED, error.to_string().into_bytes()),
+    match engine::for_compiling(layout).map(|engine| precompile(&engine, source)) {
+        Ok(Ok(artifact)) => (0, artifact),
+        Ok(Err(error)) => (REFUSED, error.to_string().into_bytes()),
+        Err(_) => (1, Vec::new()),
     }
 }

@@ -7,6 +7,8 @@ pub(super) const TABLES_PER_SLOT: u32 = 4;
 pub(super) const MAX_TABLES: u32 = 16;
 pub(super) const MAX_TABLE_ELEMENTS: usize = 100_000;
 pub(super) const MAX_CORE_INSTANCES: u32 = 128;
+/// wasmtime's own records for one instance. Each function that a table can hold takes 32 bytes of them.
+const MAX_INSTANCE_RECORDS: usize = 8 << 20;
 
 /// How guest memory is laid out. Compiled code depends on it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -76,6 +78,8 @@ fn pool(size: u32, pagemap_scan: bool) -> PoolingAllocationConfig {
         .total_tables(size * TABLES_PER_SLOT)
         .total_core_instances(size * MAX_CORE_INSTANCES)
         .max_core_instances_per_component(MAX_CORE_INSTANCES)
+        .max_core_instance_size(MAX_INSTANCE_RECORDS)
+        .max_component_instance_size(MAX_INSTANCE_RECORDS)
         .max_memories_per_component(MAX_MEMORIES)
         .max_memories_per_module(MAX_MEMORIES)
         .max_tables_per_component(MAX_TABLES)
@@ -86,4 +90,11 @@ fn pool(size: u32, pagemap_scan: bool) -> PoolingAllocationConfig {
         .table_keep_resident(64 << 10)
         .pagemap_scan(Enabled::Auto);
     pool
+}
+
+/// A system call or an allocation of wasmtime's own failed. A guest has no files or sockets that could.
+pub(super) fn is_host_fault(error: &wasmtime::Error) -> bool {
+    error.is::<wasmtime::OutOfMemory>()
+        || error.is::<wasmtime::PoolConcurrencyLimitError>()
+        || error.chain().any(|cause| cause.is::<rustix::io::Errno>() || cause.is::<std::io::Error>())
 }

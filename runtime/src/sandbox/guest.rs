@@ -1,14 +1,19 @@
 //! A guest that is linked, checked and ready to be called.
 
-use std::sync::Arc;
+use std::{borrow::Cow, sync::Arc};
 
-use parking_lot::Mutex;
-use tokio::sync::Semaphore;
+use tokio::{
+    sync::Semaphore,
+    time::{Instant, timeout_at},
+};
 use wasmtime::component::{ComponentExportIndex, InstancePre};
 
-use super::{Grants, Input, Sandbox, compile::Compiled, engine::TABLES_PER_SLOT, host::Host, instance::Instance, lane};
+use super::{
+    Grants, Input, Sandbox, compile::Compiled, engine::TABLES_PER_SLOT, host::Host, idle::Shelf, instance::Instance,
+    lane::Lane,
+};
 use crate::{
-    chain::{Failure, FailureKind, Usage, Verdict},
+    chain::{Usage, Verdict},
     error::{Error, Result},
 };
 
@@ -29,9 +34,23 @@ pub(crate) struct Call {
 }
 
 impl Call {
-    fn not_run(verdict: Verdict) -> Self {
-        Self { verdict, usage: None, trapped: false, impure: true, read_request_line: false }
+    /// The host did not give the guest its chance.
+    pub(super) fn not_run(reason: impl Into<Cow<'static, str>>) -> Self {
+        Self {
+            verdict: Verdict::Unavailable(reason.into()),
+            usage: None,
+            trapped: false,
+            impure: true,
+            read_request_line: false,
+        }
     }
+}
+
+/// When a call's `limits.timeout` ends, counted from before the queue.
+#[derive(Clone, Copy)]
+pub(super) struct Deadline {
+    pub(super) at: Instant,
+    pub(super) after_queueing: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -50,10 +69,11 @@ pub(crate) struct Prepared {
     slots: u32,
     imports_request: bool,
     shadow: bool,
+    lane: Lane,
     running: Semaphore,
     waiting: Semaphore,
     /// Only under `isolation: reuse`.
-    idle: Option<Mutex<Vec<Instance>>>,
+    idle: Option<Arc<Shelf>>,
 }
 
 impl Prepared {
@@ -85,12 +105,13 @@ impl Prepared {
             slots: needs.num_memories.max(needs.num_tables.div_ceil(TABLES_PER_SLOT)).max(1),
             imports_request,
             shadow: mode.shadow,
+            lane: Lane::get().map_err(|error| Error::unavailable(format_args!("cannot start the sandbox: {error}")))?,
             running: Semaphore::new(concurrency),
             waiting: Semaphore::new(concurrency * QUEUE_PER_CALL),
-            idle: mode.reuse.then(Mutex::default),
+            idle: mode.reuse.then(|| sandbox.idle.add_shelf()),
         });
         let trial = guest.clone();
-        let proved = lane::run(Box::pin(async move {
+        let proved = guest.lane.run(Box::pin(async move {
             trial.fresh().ok_or_else(|| Error::unavailable(POOL_FULL))?.prove(&trial).await
         }));
         proved.await.unwrap_or_else(|| Err(Error::unavailable(CRASHED)))?;
@@ -103,31 +124,30 @@ impl Prepared {
     }
 
     pub(crate) async fn call(self: &Arc<Self>, input: Input) -> Call {
+        let mut deadline = Deadline { at: Instant::now() + self.grants.limits.timeout.0, after_queueing: false };
         let _turn = match self.running.try_acquire() {
             Ok(turn) => turn,
             Err(_) => {
                 let Ok(_place) = self.waiting.try_acquire() else {
-                    return Call::not_run(Verdict::Unavailable("its queue is full; raise `limits.concurrency`".into()));
+                    return Call::not_run("its queue is full; raise `limits.concurrency`");
                 };
-                let Ok(Ok(turn)) = tokio::time::timeout(self.grants.limits.timeout.0, self.running.acquire()).await
-                else {
-                    return Call::not_run(Verdict::Unavailable(
-                        "its queue did not move in time; raise `limits.concurrency`".into(),
-                    ));
+                let Ok(Ok(turn)) = timeout_at(deadline.at, self.running.acquire()).await else {
+                    return Call::not_run(QUEUE_TOO_SLOW);
                 };
+                deadline.after_queueing = true;
                 turn
             }
         };
-        let call = lane::run(Box::pin(self.clone().run(input))).await;
-        call.unwrap_or_else(|| Call::not_run(Verdict::Failed(Failure::new(FailureKind::Trap, CRASHED))))
+        let call = self.lane.run(Box::pin(self.clone().run(input, deadline))).await;
+        call.unwrap_or_else(|| Call::not_run(CRASHED))
     }
 
-    async fn run(self: Arc<Self>, input: Input) -> Call {
+    async fn run(self: Arc<Self>, input: Input, deadline: Deadline) -> Call {
         let idle = self.idle.as_ref().and_then(|idle| idle.lock().pop());
         let Some(mut instance) = idle.or_else(|| self.fresh()) else {
-            return Call::not_run(Verdict::Unavailable(POOL_FULL.into()));
+            return Call::not_run(POOL_FULL);
         };
-        let call = instance.authenticate(&self, input).await;
+        let call = instance.authenticate(&self, input, deadline).await;
         if let Some(idle) = self.idle.as_ref().filter(|_| instance.is_reusable()) {
             let mut idle = idle.lock();
             if idle.len() < MAX_IDLE {
@@ -147,14 +167,15 @@ impl Prepared {
             _ if calls <= (size / 64).max(1) => 0,
             _ => size / 4,
         };
-        if self.sandbox.slots.available_permits() < reserved + self.slots as usize {
-            return None;
+        while self.sandbox.slots.available_permits() < reserved + self.slots as usize {
+            drop(self.sandbox.idle.take_any()?);
         }
         Some(Instance::new(self, self.sandbox.slots.clone().try_acquire_many_owned(self.slots).ok()?))
     }
 }
 
 const POOL_FULL: &str = "its share of the instance pool is in use; raise `sandbox.poolSize`";
+pub(super) const QUEUE_TOO_SLOW: &str = "its queue did not move in time; raise `limits.concurrency`";
 const CRASHED: &str = "the host could not finish the call";
 
 pub(super) fn wrong_world(why: impl std::fmt::Display) -> Error {

@@ -1,6 +1,6 @@
 //! One instance of a guest, and one call on it under every limit.
 
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::{sync::OwnedSemaphorePermit, time::Instant};
 use wasmtime::{
     Store, Trap, WasmBacktrace,
     component::{self, ComponentType, Lift},
@@ -8,7 +8,8 @@ use wasmtime::{
 
 use super::{
     Call, Input, Limits, Prepared,
-    guest::wrong_world,
+    engine::is_host_fault,
+    guest::{Deadline, QUEUE_TOO_SLOW, wrong_world},
     host::{Host, MAX_HANDLES, MAX_TRANSFER, OutOfMemory, clip},
 };
 use crate::{
@@ -51,6 +52,13 @@ impl From<GuestActor> for Actor {
 
 type Authenticate<'a> = component::TypedFunc<(&'a [(&'a str, &'a [u8])],), (Option<GuestActor>,)>;
 
+/// Why a call did not return.
+enum Fault {
+    Guest(Failure),
+    /// Says nothing about the guest or the credential.
+    Host(String),
+}
+
 pub(super) struct Instance {
     store: Store<Host>,
     /// Set between two calls that ended well, with its memory at the start.
@@ -76,12 +84,12 @@ impl Instance {
         self.sound.is_some_and(|(_, at_start)| host.memory.used <= at_start.midpoint(host.grants.limits.memory.0))
     }
 
-    pub(super) async fn authenticate(&mut self, guest: &Prepared, input: Input) -> Call {
+    pub(super) async fn authenticate(&mut self, guest: &Prepared, input: Input, deadline: Deadline) -> Call {
         let Input { headers, line } = input;
         let headers: Vec<_> = headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())).collect();
         self.store.data_mut().line = line;
         let returned = self
-            .limited(guest, async |store, instance| {
+            .limited(guest, deadline, async |store, instance| {
                 let function: Authenticate<'_> = instance.get_typed_func(&mut *store, guest.authenticate)?;
                 Ok(function.call_async(store, (&headers,)).await?.0)
             })
@@ -91,7 +99,8 @@ impl Instance {
         let trapped = returned.is_err();
         let verdict = match (host.said.take(), returned) {
             (Some(rejection @ Verdict::Reject(..)), _) => rejection,
-            (_, Err(failure)) => Verdict::Failed(failure),
+            (_, Err(Fault::Host(cause))) => return Call::not_run(cause),
+            (_, Err(Fault::Guest(failure))) => Verdict::Failed(failure),
             (Some(said), Ok(_)) => said,
             (None, Ok(Some(actor))) => Verdict::Accept(actor.into()),
             (None, Ok(None)) => Verdict::Abstain(None),
@@ -103,8 +112,9 @@ impl Instance {
 
     /// Checks the types of the exports, and runs `init` if there is one.
     pub(super) async fn prove(mut self, guest: &Prepared) -> Result<()> {
+        let deadline = Deadline { at: Instant::now() + guest.grants.limits.timeout.0, after_queueing: false };
         let proved = self
-            .limited(guest, async |store, instance| {
+            .limited(guest, deadline, async |store, instance| {
                 let authenticate: wasmtime::Result<Authenticate<'_>> =
                     instance.get_typed_func(&mut *store, guest.authenticate);
                 let init =
@@ -125,15 +135,19 @@ impl Instance {
         if !output.is_empty() {
             tracing::info!(output, "guest output at load");
         }
-        proved.map_err(|failure| Error::invalid(format_args!("the guest failed at its first start: {failure}")))?
+        proved.map_err(|fault| match fault {
+            Fault::Guest(failure) => Error::invalid(format_args!("the guest failed at its first start: {failure}")),
+            Fault::Host(cause) => Error::unavailable(cause),
+        })?
     }
 
     /// Instantiates if need be and runs `work`, both on one allowance of fuel and time.
     async fn limited<T>(
         &mut self,
         guest: &Prepared,
+        deadline: Deadline,
         work: impl AsyncFnOnce(&mut Store<Host>, component::Instance) -> wasmtime::Result<T>,
-    ) -> Result<T, Failure> {
+    ) -> Result<T, Fault> {
         let limits = &guest.grants.limits;
         let _ticking = guest.sandbox.ticker.enter();
         let run = async {
@@ -148,12 +162,21 @@ impl Instance {
             self.sound = Some((instance, at_start));
             Ok(value)
         };
-        match tokio::time::timeout(limits.timeout.0, run).await {
-            Ok(result) => result.map_err(|error| failure(&error, limits)),
-            Err(_) => Err(Failure::new(
+        match tokio::time::timeout_at(deadline.at, run).await {
+            Ok(Ok(value)) => Ok(value),
+            Ok(Err(error)) if is_host_fault(&error) => {
+                Err(Fault::Host(clip(format!("the host could not run it: {}", error.root_cause()))))
+            }
+            Ok(Err(_)) if self.store.data().lacked_a_socket() => {
+                Err(Fault::Host("the host could not open a connection for it".to_owned()))
+            }
+            Ok(Err(error)) => Err(Fault::Guest(failure(&error, limits))),
+            // The guest did not get its whole time, so it has not failed.
+            Err(_) if deadline.after_queueing => Err(Fault::Host(QUEUE_TOO_SLOW.to_owned())),
+            Err(_) => Err(Fault::Guest(Failure::new(
                 FailureKind::Timeout,
                 format!("ran for more than {}; raise `limits.timeout`", limits.timeout),
-            )),
+            ))),
         }
     }
 }

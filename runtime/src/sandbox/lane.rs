@@ -3,20 +3,45 @@
 //! Most calls end within one slice, and run where the request is, with no hand-over. The rest move
 //! here, where the kernel shares the cores between them and the request threads.
 
-use std::{pin::Pin, sync::LazyLock, task::Poll};
+use std::{io, pin::Pin, task::Poll};
 
-use tokio::{runtime::Runtime, task::JoinSet};
+use parking_lot::Mutex;
+use tokio::{
+    runtime::{Builder, Handle, Runtime},
+    task::JoinSet,
+};
 
-static LANE: LazyLock<std::io::Result<Runtime>> =
-    LazyLock::new(|| tokio::runtime::Builder::new_multi_thread().thread_name("portcullis-guest").enable_all().build());
+pub(super) struct Lane(Handle);
 
-/// `None` if the lane has no threads, or the call panicked. Dropping this future ends the call.
-/// The caller boxes it, so that its kilobytes of state are written once.
-pub(super) async fn run<T: Send + 'static>(mut call: Pin<Box<impl Future<Output = T> + Send + 'static>>) -> Option<T> {
-    if let Poll::Ready(finished) = std::future::poll_fn(|context| Poll::Ready(call.as_mut().poll(context))).await {
-        return Some(finished);
+impl Lane {
+    /// Starts the threads when the first guest loads, so that no request depends on getting them.
+    pub(super) fn get() -> io::Result<Self> {
+        static RUNTIME: Mutex<Option<Runtime>> = Mutex::new(None);
+        let mut slot = RUNTIME.lock();
+        let runtime = match &mut *slot {
+            Some(runtime) => runtime,
+            None => slot.insert(start()?),
+        };
+        Ok(Self(runtime.handle().clone()))
     }
-    let mut task = JoinSet::new();
-    task.spawn_on(call, LANE.as_ref().ok()?.handle());
-    task.join_next().await?.ok()
+
+    /// `None` if the call panicked. Dropping this future ends the call.
+    /// The caller boxes it, so that its kilobytes of state are written once.
+    pub(super) async fn run<T: Send + 'static>(
+        &self,
+        mut call: Pin<Box<impl Future<Output = T> + Send + 'static>>,
+    ) -> Option<T> {
+        if let Poll::Ready(done) = std::future::poll_fn(|context| Poll::Ready(call.as_mut().poll(context))).await {
+            return Some(done);
+        }
+        let mut task = JoinSet::new();
+        task.spawn_on(call, &self.0);
+        task.join_next().await?.ok()
+    }
+}
+
+/// Tokio panics if the system refuses it a thread.
+fn start() -> io::Result<Runtime> {
+    std::panic::catch_unwind(|| Builder::new_multi_thread().thread_name("portcullis-guest").enable_all().build())
+        .unwrap_or_else(|_| Err(io::Error::other("the system refused a thread")))
 }

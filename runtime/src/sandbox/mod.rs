@@ -5,6 +5,7 @@ mod compile;
 mod engine;
 mod guest;
 mod host;
+mod idle;
 mod instance;
 mod lane;
 mod limits;
@@ -16,7 +17,7 @@ use std::{path::PathBuf, sync::Arc};
 use tokio::sync::Semaphore;
 use wasmtime::{Engine, component::Linker};
 
-pub(crate) use compile::{ChildCompiler, Compiled, compile_as_child};
+pub(crate) use compile::{ChildCompiler, CompileError, Compiled, compile_as_child};
 pub(crate) use guest::{Call, Mode, Prepared};
 pub(crate) use host::{Grants, Input};
 pub(crate) use limits::Limits;
@@ -41,6 +42,7 @@ pub(crate) struct Sandbox {
     linker: Linker<host::Host>,
     pool_size: usize,
     slots: Arc<Semaphore>,
+    idle: idle::Shelves,
     ticker: ticker::Ticker,
     cache: Option<cache::Cache>,
     child: Option<ChildCompiler>,
@@ -56,6 +58,7 @@ impl Sandbox {
             linker: host::linker(&engine).map_err(failed)?,
             pool_size: settings.pool_size as usize,
             slots: Arc::new(Semaphore::new(settings.pool_size as usize)),
+            idle: idle::Shelves::default(),
             ticker: ticker::Ticker::start(&engine).map_err(|error| failed(error.into()))?,
             cache: settings.cache_dir.map(|dir| cache::Cache::new(dir, &engine)),
             child: settings.child,

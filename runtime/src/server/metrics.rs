@@ -2,9 +2,10 @@
 
 use std::fmt::{self, Write};
 
+use super::App;
 use crate::{
-    Portcullis,
     chain::{Counter, FailureKind, LATENCY_BOUNDS_MICROS, Link},
+    log_queue::{self, Kind},
 };
 
 const PLAIN: [(&str, &str, &str, Counter); 4] = [
@@ -14,21 +15,26 @@ const PLAIN: [(&str, &str, &str, Counter); 4] = [
     ("guest_cache_hits_total", "counter", "Calls answered from the cache.", Counter::Cached),
 ];
 
-pub(super) fn render(portcullis: &Portcullis) -> String {
+pub(super) fn render(app: &App) -> String {
     let mut text = String::new();
-    write(&mut text, portcullis).expect("a string takes any text");
+    write(&mut text, app).expect("a string takes any text");
     text
 }
 
-fn write(out: &mut String, portcullis: &Portcullis) -> fmt::Result {
-    let live = portcullis.live();
+fn write(out: &mut String, app: &App) -> fmt::Result {
+    let live = app.portcullis.live();
     let all = || live.chain.links().iter().map(|Link { entry, stats }| (&entry.name, entry, stats));
     let family = |out: &mut String, name: &str, kind: &str, help: &str| {
         writeln!(out, "# HELP portcullis_{name} {help}\n# TYPE portcullis_{name} {kind}")
     };
 
-    family(out, "ready", "gauge", "1 unless the shared store has been out of reach for too long.")?;
-    writeln!(out, "portcullis_ready {}", u8::from(portcullis.is_ready()))?;
+    family(out, "ready", "gauge", "1 unless the shared store is stale or the server is shutting down.")?;
+    writeln!(out, "portcullis_ready {}", u8::from(app.portcullis.is_ready() && !app.is_shutting_down()))?;
+
+    family(out, "log_lines_dropped_total", "counter", "Lines that standard error did not take.")?;
+    for (name, kind) in [("ordinary", Kind::Ordinary), ("audit", Kind::Audit)] {
+        writeln!(out, r#"portcullis_log_lines_dropped_total{{kind="{name}"}} {}"#, log_queue::dropped(kind))?;
+    }
 
     family(out, "entry_calls_total", "counter", "Answers of each entry.")?;
     for (name, _, stats) in all() {

@@ -2,63 +2,97 @@
 
 pub(crate) mod api;
 mod body;
+mod capacity;
 mod check;
 mod graphql;
 pub(crate) mod listener;
-pub(crate) mod local;
 pub(crate) mod login;
 mod metrics;
 mod original;
+pub(crate) mod peer;
 mod problem;
 mod proxy;
 mod ui;
-mod unread;
 
-use std::sync::Arc;
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use axum::{
     Router,
     body::Body,
     response::{IntoResponse, Response},
 };
-use http::StatusCode;
-
-use tokio::sync::Semaphore;
+use http::{HeaderMap, StatusCode, request::Parts, uri::Authority};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tower_service::Service;
 
-use self::{listener::Peer, login::Login, problem::Problem, proxy::Proxy, unread::Drained};
-use crate::{Portcullis, config::Config, error::Result, excluded::below};
+use self::{
+    capacity::Capacity,
+    listener::Drained,
+    login::Login,
+    peer::{Peer, TrustedProxies, is_forwarded_header},
+    problem::{Problem, Unlogged},
+    proxy::Proxy,
+};
+use crate::{
+    Portcullis,
+    config::Config,
+    error::{Error, Result},
+    excluded::below,
+    request::as_over_http1,
+    request_label::{REQUEST_ID, RequestLabel},
+};
 
-/// Each holds its component in memory until it has compiled.
-const MAX_UPLOADS: usize = 8;
+/// Uploads, patches, rollbacks and imports. Each holds many megabytes.
+const MAX_LARGE_CALLS: usize = 8;
 
 /// What the routes share.
 pub(crate) struct App {
     portcullis: Portcullis,
+    proxies: TrustedProxies,
     login: Login,
-    uploads: Arc<Semaphore>,
+    large_calls: Arc<Semaphore>,
+    shutting_down: AtomicBool,
+}
+
+impl App {
+    /// The right to make one of the large calls; taken before its body is read.
+    fn turn(&self) -> Result<OwnedSemaphorePermit> {
+        let busy =
+            |_| Error::unavailable("8 uploads, changes to guests or imports are under way already; try again shortly");
+        self.large_calls.clone().try_acquire_owned().map_err(busy)
+    }
+
+    fn is_shutting_down(&self) -> bool {
+        self.shutting_down.load(Relaxed)
+    }
 }
 
 pub(crate) struct Server {
     app: Arc<App>,
     router: Router,
     proxy: Option<Proxy>,
-    trust_forwarded_headers: bool,
+    pub(crate) capacity: Capacity,
+    idle_timeout: Duration,
 }
 
 impl Server {
     pub(crate) fn new(portcullis: Portcullis, config: &Config) -> Result<Self> {
-        let proxy = config
-            .file
-            .upstream
-            .as_ref()
-            .map(Proxy::new)
-            .transpose()
-            .map_err(|error| config.blame("upstream", error))?;
+        let upstream = config.file.upstream.as_ref();
+        let capacity = Capacity::of_this_process(upstream.is_some());
+        let proxy = upstream.map(|settings| Proxy::new(settings, capacity.upstream));
+        let proxy = proxy.transpose().map_err(|error| config.blame("upstream", error))?;
         let app = Arc::new(App {
             login: Login::new(config, &portcullis)?,
             portcullis,
-            uploads: Semaphore::new(MAX_UPLOADS).into(),
+            proxies: TrustedProxies::of(&config.file),
+            large_calls: Semaphore::new(MAX_LARGE_CALLS).into(),
+            shutting_down: false.into(),
         });
         let router = api::routes()
             .merge(login::routes())
@@ -68,46 +102,70 @@ impl Server {
                 Problem::new(StatusCode::METHOD_NOT_ALLOWED, "This route does not take this method.")
             })
             .with_state(app.clone());
-        Ok(Self { app, router, proxy, trust_forwarded_headers: config.file.forward_auth.trust_forwarded_headers })
+        Ok(Self { app, router, proxy, capacity, idle_timeout: config.file.server.idle_timeout.0 })
     }
 
-    /// The hot routes are matched here, ahead of the router and its allocations.
+    /// From now on `/_auth/ready` says 503. Requests are served as before.
+    pub(crate) fn announce_shutdown(&self) {
+        self.app.shutting_down.store(true, Relaxed);
+    }
+
+    /// The hot route is matched here, ahead of the router and its allocations.
     async fn handle(&self, request: http::Request<Drained>, peer: &Arc<Peer>) -> Response {
-        let portcullis = &self.app.portcullis;
-        if request.uri().path() == "/_auth/check" {
-            return check::forward_auth(portcullis, request.into_parts().0, self.trust_forwarded_headers).await;
+        let (mut parts, body) = request.into_parts();
+        as_over_http1(&mut parts.headers, parts.uri.authority().map(Authority::as_str), parts.version);
+        if self.app.proxies.excludes(peer) {
+            self.remove_forwarded_headers(&mut parts.headers);
+        }
+        if parts.uri.path() == "/_auth/check" {
+            drop(body);
+            return check::forward_auth(&self.app, parts, peer).await;
         }
         // Boxed, so that every check does not carry the state of these futures.
-        Box::pin(self.handle_other(request, peer)).await
+        Box::pin(self.handle_and_log(parts, body, peer)).await
     }
 
-    async fn handle_other(&self, mut request: http::Request<Drained>, peer: &Arc<Peer>) -> Response {
+    /// So that no guest believes them either. A claimed identity stays, for forward auth to refuse it.
+    fn remove_forwarded_headers(&self, headers: &mut HeaderMap) {
+        let claims_identity = |name: &str| self.app.portcullis.live().chain.states_identity(name);
+        proxy::remove_where(headers, |name| is_forwarded_header(name) && !claims_identity(name));
+    }
+
+    async fn handle_and_log(&self, parts: Parts, body: Drained, peer: &Arc<Peer>) -> Response {
+        if below(parts.uri.path(), check::ENVOY_PREFIX).is_some() {
+            drop(body);
+            return check::envoy(&self.app, parts, peer).await;
+        }
+        let (method, uri, id) = (parts.method.clone(), parts.uri.clone(), parts.headers.get(REQUEST_ID).cloned());
+        let address = self.app.proxies.client_address(peer, &parts.headers);
+        let mut response = self.dispatch(http::Request::from_parts(parts, Body::new(body)), peer).await;
+        let label = RequestLabel { method: Some(method.as_str()), target: Some(uri.path()), address, id: id.as_ref() };
+        Unlogged::log_from(&mut response, label);
+        response
+    }
+
+    async fn dispatch(&self, mut request: http::Request<Body>, peer: &Arc<Peer>) -> Response {
         let portcullis = &self.app.portcullis;
         let path = request.uri().path();
-        if below(path, check::ENVOY_PREFIX).is_some() {
-            return check::envoy(portcullis, request.into_parts().0).await;
-        }
         if below(path, "/_auth").is_some() || path == api::SESSION_ROUTE {
-            return self.route(request.map(Body::new), peer).await;
+            return self.route(request, peer).await;
         }
         if self.proxy.as_ref().is_some_and(|proxy| !proxy.is_datahub()) {
-            return self.pass_on(request.map(Body::new), None, peer).await;
+            return self.pass_on(request, None, peer).await;
         }
 
         let target = proxy::datahub_target(request.uri());
         if matches!(target.path(), "/logIn" | "/logOut" | api::SESSION_ROUTE) {
             *request.uri_mut() = target.into();
-            return self.route(request.map(Body::new), peer).await;
+            return self.route(request, peer).await;
         }
         if !graphql::is_endpoint(target.path()) {
-            return self.pass_on(request.map(Body::new), Some(target), peer).await;
+            return self.pass_on(request, Some(target), peer).await;
         }
-        match Box::pin(graphql::answer(portcullis, request.map(Body::new), self.proxy.is_some().then(|| target.path())))
-            .await
-        {
+        match Box::pin(graphql::answer(portcullis, request, self.proxy.is_some().then(|| target.path()))).await {
             Ok(graphql::Answer::Here(response)) => response,
             Ok(graphql::Answer::Upstream(request, admitted)) => match &self.proxy {
-                Some(proxy) => proxy.forward(portcullis, request, Some(target), admitted, peer).await,
+                Some(proxy) => proxy.forward(&self.app, request, Some(target), admitted, peer).await,
                 None => unreachable!("without an upstream, every operation is answered here"),
             },
             Err(problem) => problem.into_response(),
@@ -121,7 +179,7 @@ impl Server {
         peer: &Arc<Peer>,
     ) -> Response {
         match &self.proxy {
-            Some(proxy) => proxy.handle(&self.app.portcullis, request, target, peer).await,
+            Some(proxy) => proxy.handle(&self.app, request, target, peer).await,
             None => self.route(request, peer).await,
         }
     }

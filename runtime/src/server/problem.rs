@@ -3,12 +3,19 @@
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 
-use crate::{Error, ErrorKind, Refusal, chain::Denial, layer::json_error};
+use crate::{
+    Error, ErrorKind,
+    chain::Denial,
+    layer::json_error,
+    request_label::{REQUEST_ID, RequestLabel},
+};
 
 pub(super) type Reply<T = Response> = Result<T, Problem>;
 
 pub(super) enum Problem {
-    Refused(Refusal),
+    Refused(Denial),
+    /// A wrong name or password, with the reason for the log. The status is 400, as in DataHub.
+    SignInRefused(String),
     Other(StatusCode, String),
 }
 
@@ -24,7 +31,7 @@ impl Problem {
 
 impl From<Denial> for Problem {
     fn from(denial: Denial) -> Self {
-        Self::Refused(denial.log())
+        Self::Refused(denial)
     }
 }
 
@@ -51,7 +58,13 @@ pub(super) fn status_of(error: &Error) -> StatusCode {
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let (status, message) = match self {
-            Self::Refused(refusal) => return refusal.into_response(),
+            Self::Refused(Denial { refusal, reason }) => {
+                return Unlogged { code: refusal.code().as_str(), reason }.attach_to(refusal.into_response());
+            }
+            Self::SignInRefused(reason) => {
+                let response = Self::bad_request("Invalid credentials.").into_response();
+                return Unlogged { code: "invalid_request", reason }.attach_to(response);
+            }
             Self::Other(status, message) => (status, message),
         };
         let code = match status.as_u16() {
@@ -70,6 +83,29 @@ impl IntoResponse for Problem {
         if status == StatusCode::TOO_MANY_REQUESTS {
             response.headers_mut().insert(http::header::RETRY_AFTER, crate::throttle::WINDOW.as_secs().into());
         }
+        match status.as_u16() {
+            403 | 429 => Unlogged { code, reason: message }.attach_to(response),
+            _ => response,
+        }
+    }
+}
+
+/// A refusal's cause. It travels out with the response, to where the request is known and it can be logged.
+#[derive(Clone)]
+pub(super) struct Unlogged {
+    pub(super) code: &'static str,
+    pub(super) reason: String,
+}
+
+impl Unlogged {
+    pub(super) fn attach_to(self, mut response: Response) -> Response {
+        response.extensions_mut().insert(self);
         response
+    }
+
+    pub(super) fn log_from(response: &mut Response, label: RequestLabel<'_>) {
+        if let Some(Self { code, reason }) = response.extensions_mut().remove() {
+            response.headers_mut().insert(REQUEST_ID, label.log_refusal(code, &reason));
+        }
     }
 }

@@ -19,6 +19,7 @@ use crate::{
 const RETRY: Duration = Duration::from_secs(4);
 const MAX_KEYS: usize = 64;
 
+#[derive(PartialEq)]
 pub(super) enum Source {
     Direct(SafeUrl),
     Discovery { url: SafeUrl, issuers: Vec<String> },
@@ -62,6 +63,18 @@ impl KeySet {
         set
     }
 
+    /// Takes over the last good keys from the same source, so that a reload during an outage loses none.
+    pub(super) fn inherit(&self, previous: &Self) {
+        if self.source != previous.source {
+            return;
+        }
+        let theirs = previous.fetched.load();
+        self.fetched.rcu(|ours| match ours.good_at {
+            Some(_) => ours.clone(),
+            None => Arc::new(Fetched { keys: theirs.keys.clone(), good_at: theirs.good_at, error: ours.error.clone() }),
+        });
+    }
+
     /// Whether one of the keys verifies `token`; an error if we cannot know.
     pub(super) async fn verify(self: &Arc<Self>, token: &Signed<'_>) -> Result<bool> {
         let before = self.fetched.load_full();
@@ -94,27 +107,24 @@ impl KeySet {
     }
 
     async fn fetch(&self) -> bool {
-        let last = self.fetched.load_full();
-        let next = match self.download().await {
-            Ok(keys) => Fetched { keys, good_at: Some(Instant::now()), error: None },
-            Err(error) => {
-                if last.error.is_none() {
-                    tracing::warn!(
-                        entry = self.entry,
-                        cause = error.to_string(),
-                        "cannot fetch the issuer's keys; will keep trying"
-                    );
-                }
-                Fetched {
-                    keys: last.keys.clone(),
-                    good_at: last.good_at,
-                    error: Some(error.at("cannot fetch the issuer's keys")),
-                }
+        let error = match self.download().await {
+            Ok(keys) => {
+                self.fetched.store(Arc::new(Fetched { keys, good_at: Some(Instant::now()), error: None }));
+                return true;
             }
+            Err(error) => error,
         };
-        let good = next.error.is_none();
-        self.fetched.store(Arc::new(next));
-        good
+        let kept = Some(error.clone().at("cannot fetch the issuer's keys"));
+        let last =
+            self.fetched.rcu(|last| Fetched { keys: last.keys.clone(), good_at: last.good_at, error: kept.clone() });
+        if last.error.is_none() {
+            tracing::warn!(
+                entry = self.entry,
+                cause = error.to_string(),
+                "cannot fetch the issuer's keys; will keep trying"
+            );
+        }
+        false
     }
 
     async fn download(&self) -> Result<Arc<[Key]>> {

@@ -3,7 +3,7 @@
 mod key;
 mod key_set;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{any::Any, collections::BTreeMap, sync::Arc};
 
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
 use jsonwebtoken::{Algorithm, AlgorithmFamily};
@@ -172,6 +172,14 @@ fn json<T: serde::de::DeserializeOwned>(part: &str) -> Option<T> {
 
 #[async_trait::async_trait]
 impl Check for Oidc {
+    fn inherit(&self, previous: &dyn Any) {
+        if let (Keys::Fetched(keys), Some(Self { keys: Keys::Fetched(previous), .. })) =
+            (&self.keys, previous.downcast_ref())
+        {
+            keys.inherit(previous);
+        }
+    }
+
     async fn check(&self, request: &Request<'_>, _: &mut Run<'_>) -> Verdict {
         let Some(token) = request.bearer() else {
             return Verdict::Skip;

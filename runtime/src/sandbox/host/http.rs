@@ -1,7 +1,10 @@
 //! Outbound `wasi:http`, to the entry's `allowHosts` only. Redirects are the guest's to follow, so
 //! each hop passes this guard. A request ends with its instance, and so at the call's deadline.
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
 
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
@@ -15,7 +18,7 @@ use wasmtime_wasi_http::{
 
 use super::{Grants, Host};
 use crate::{
-    error::{Result, causes},
+    error::{Result, causes, is_exhaustion},
     net::{self, Origin},
 };
 
@@ -48,6 +51,10 @@ impl Outbound {
     pub(super) fn was_used(&self) -> bool {
         self.guard.requests > 0
     }
+
+    pub(super) fn lacked_a_socket(&self) -> bool {
+        self.guard.lacked_a_socket.load(Relaxed)
+    }
 }
 
 impl WasiHttpView for Host {
@@ -56,7 +63,10 @@ impl WasiHttpView for Host {
         let outbound = self.http.get_or_insert_with(|| {
             let mut context = WasiHttpCtx::new();
             context.set_field_size_limit(MAX_HEADERS);
-            Box::new(Outbound { context, guard: Guard { grants: self.grants.clone(), requests: 0 } })
+            Box::new(Outbound {
+                context,
+                guard: Guard { grants: self.grants.clone(), requests: 0, lacked_a_socket: Arc::default() },
+            })
         });
         WasiHttpCtxView { ctx: &mut outbound.context, hooks: &mut outbound.guard, table: &mut self.table }
     }
@@ -78,6 +88,7 @@ fn spoil_if_oversized(request: &mut HostOutgoingRequest) {
 struct Guard {
     grants: Arc<Grants>,
     requests: u32,
+    lacked_a_socket: Arc<AtomicBool>,
 }
 
 impl WasiHttpHooks for Guard {
@@ -106,8 +117,9 @@ impl WasiHttpHooks for Guard {
         if self.requests > MAX_REQUESTS {
             return Box::new(async { Err(HttpError::HttpRequestDenied) });
         }
+        let lacked_a_socket = self.lacked_a_socket.clone();
         Box::new(async move {
-            let exchange = exchange(client, request);
+            let exchange = exchange(client, request, &lacked_a_socket);
             let response = match options.and_then(|options| options.first_byte_timeout) {
                 Some(limit) => {
                     tokio::time::timeout(limit, exchange).await.map_err(|_| HttpError::HttpResponseTimeout)?
@@ -127,6 +139,7 @@ impl WasiHttpHooks for Guard {
 async fn exchange(
     client: Option<net::Client<Full<Bytes>>>,
     request: http::Request<WasiBody>,
+    lacked_a_socket: &AtomicBool,
 ) -> Result<http::Response<WasiBody>, HttpError> {
     let (head, body) = request.into_parts();
     let body = Limited::new(body, MAX_BODY).collect().await.map_err(|_| HttpError::HttpRequestBodySize(None))?;
@@ -136,6 +149,7 @@ async fn exchange(
     let response =
         client.request(http::Request::from_parts(head, Full::new(body.to_bytes()))).await.map_err(|error| {
             tracing::warn!(host, cause = causes(&error), "a guest's request failed");
+            lacked_a_socket.fetch_or(is_exhaustion(&error), Relaxed);
             if error.is_connect() { HttpError::DestinationUnavailable } else { HttpError::HttpProtocolError }
         })?;
     let (head, body) = response.into_parts();

@@ -81,6 +81,11 @@ impl Host {
         (std::mem::take(&mut self.read_clock_or_random) || used_network, std::mem::take(&mut self.read_request_line))
     }
 
+    /// Whether one of the call's requests failed because this process was short of descriptors or memory.
+    pub(super) fn lacked_a_socket(&self) -> bool {
+        self.http.as_ref().is_some_and(|http| http.lacked_a_socket())
+    }
+
     pub(super) fn take_output(&mut self) -> String {
         self.wasi.as_ref().map(|wasi| wasi.output.take()).unwrap_or_default()
     }

@@ -11,7 +11,7 @@ use crate::{
     policy::Privilege,
     server::{
         App,
-        listener::Peer,
+        peer::Peer,
         problem::{Problem, Reply},
     },
 };

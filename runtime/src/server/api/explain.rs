@@ -109,7 +109,7 @@ pub(crate) async fn answer(portcullis: &Portcullis, question: Question) -> Resul
         live.chain.explain(&request).await
     };
     let steps = steps.into_iter().map(Step::from).collect();
-    Ok(match decision {
+    Ok(match decision.and_then(|identity| live.chain.refuse_claims(&request, identity)) {
         Ok(identity) => {
             Explanation { steps, status: 200, identity: Some((&identity).into()), code: None, reason: None }
         }

@@ -10,6 +10,7 @@ use http::{StatusCode, header};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::caller::Manager;
 use crate::{
@@ -58,7 +59,7 @@ impl Version {
         let chain = app.portcullis.live();
         let loaded =
             chain.parts.uploads.iter().find(|upload| upload.stored.name == name && upload.stored.version == version);
-        let error = loaded.and_then(|upload| upload.error.as_ref()).map(Error::to_string);
+        let error = loaded.and_then(|upload| upload.failure.as_ref()).map(|failure| failure.error.to_string());
         Self { name, version, live, digest, size, settings, config_keys, created_by, created_at, error }
     }
 }
@@ -105,11 +106,7 @@ pub(super) async fn upload(
     Path(name): Path<String>,
     request: Request,
 ) -> Reply<Json<Version>> {
-    let turn = app
-        .uploads
-        .clone()
-        .try_acquire_owned()
-        .map_err(|_| Error::unavailable("8 uploads are under way already; try again shortly"))?;
+    let turn = app.turn()?;
     let limit = app.portcullis.live().parts.ceilings.max_size();
     let is_form = request
         .headers()
@@ -120,11 +117,7 @@ pub(super) async fn upload(
     } else {
         Change { component: Some(body::read(request.into_body(), limit).await?), ..Change::default() }
     };
-    changed(app, async move |app| {
-        let _turn = turn;
-        app.portcullis.upload(&by, &name, change).await
-    })
-    .await
+    changed(app, turn, async move |app| app.portcullis.upload(&by, &name, change).await).await
 }
 
 async fn read_form(request: Request, limit: Size) -> Reply<Change> {
@@ -166,9 +159,12 @@ pub(super) async fn patch(
     State(app): State<Arc<App>>,
     Manager(by): Manager,
     Path(name): Path<String>,
-    JsonBody(patch): JsonBody<Settings, 2048>,
+    request: Request,
 ) -> Reply<Json<Version>> {
-    changed(app, async move |app| app.portcullis.upload(&by, &name, Change { patch, ..Change::default() }).await).await
+    let turn = app.turn()?;
+    let JsonBody::<Settings, 2048>(patch) = JsonBody::from_request(request, &()).await?;
+    changed(app, turn, async move |app| app.portcullis.upload(&by, &name, Change { patch, ..Change::default() }).await)
+        .await
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -183,7 +179,8 @@ pub(super) async fn roll_back(
     Path(name): Path<String>,
     JsonBody(rollback): JsonBody<Rollback>,
 ) -> Reply<Json<Version>> {
-    changed(app, async move |app| app.portcullis.roll_back(&by, &name, rollback.version).await).await
+    let turn = app.turn()?;
+    changed(app, turn, async move |app| app.portcullis.roll_back(&by, &name, rollback.version).await).await
 }
 
 pub(super) async fn remove(
@@ -196,10 +193,18 @@ pub(super) async fn remove(
 }
 
 /// In a task of its own, so that a client that hangs up cannot leave a change stored but not audited.
-async fn changed<F>(app: Arc<App>, change: impl FnOnce(Arc<App>) -> F) -> Reply<Json<Version>>
+async fn changed<F>(
+    app: Arc<App>,
+    turn: OwnedSemaphorePermit,
+    change: impl FnOnce(Arc<App>) -> F,
+) -> Reply<Json<Version>>
 where
     F: Future<Output = Result<GuestVersion, Error>> + Send + 'static,
 {
-    let stored = tokio::spawn(change(app.clone())).await.map_err(Error::unavailable)??;
-    Ok(Json(Version::of(&app, stored)))
+    let change = change(app.clone());
+    let task = tokio::spawn(async move {
+        let _turn = turn;
+        change.await
+    });
+    Ok(Json(Version::of(&app, task.await.map_err(Error::unavailable)??)))
 }

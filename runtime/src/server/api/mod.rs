@@ -26,9 +26,14 @@ const DELETE: Method = Method::DELETE;
 pub(super) fn routes() -> Router<Arc<App>> {
     let mut api = Api::new();
     api.route(GET, "/_auth/health", "Liveness", status::health).open().replies::<status::Status>(200);
-    api.route(GET, "/_auth/ready", "Readiness; 503 while the shared store is stale", status::ready)
-        .open()
-        .replies::<status::Status>(200);
+    api.route(
+        GET,
+        "/_auth/ready",
+        "Readiness; 503 while the shared store is stale, and during shutdown",
+        status::ready,
+    )
+    .open()
+    .replies::<status::Status>(200);
     api.route(GET, "/_auth/metrics", "Figures in Prometheus's text format", status::metrics)
         .open()
         .replies_without_json(200);

@@ -28,6 +28,9 @@ pub(super) async fn health() -> Json<Status> {
 }
 
 pub(super) async fn ready(app: State<Arc<App>>) -> Reply<Json<Status>> {
+    if app.is_shutting_down() {
+        return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "The server is shutting down."));
+    }
     if !app.portcullis.is_ready() {
         return Err(Problem::new(
             StatusCode::SERVICE_UNAVAILABLE,
@@ -38,10 +41,7 @@ pub(super) async fn ready(app: State<Arc<App>>) -> Reply<Json<Status>> {
 }
 
 pub(super) async fn metrics(app: State<Arc<App>>) -> impl IntoResponse {
-    (
-        [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
-        crate::server::metrics::render(&app.portcullis),
-    )
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], crate::server::metrics::render(&app))
 }
 
 #[derive(Serialize, JsonSchema)]

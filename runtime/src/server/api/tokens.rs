@@ -1,8 +1,10 @@
 //! The token routes.
 
+use std::sync::Arc;
+
 use axum::{
     Json,
-    extract::{Path, Request},
+    extract::{Path, Request, State},
 };
 use http::StatusCode;
 use schemars::JsonSchema;
@@ -14,6 +16,7 @@ use crate::{
     chain::{Role, Verdict},
     policy::Privilege,
     server::{
+        App,
         body::{self, JsonBody, Query},
         problem::{Problem, Reply},
     },
@@ -243,9 +246,14 @@ pub(super) struct Imported {
     skipped: u64,
 }
 
-pub(super) async fn import(Authenticated { tokens, .. }: Authenticated, request: Request) -> Reply<Json<Imported>> {
+pub(super) async fn import(
+    app: State<Arc<App>>,
+    Authenticated { tokens, .. }: Authenticated,
+    request: Request,
+) -> Reply<Json<Imported>> {
     // Also asked here, before so large a body is read.
     tokens.caller().require(Privilege::ManageAccessTokens, "import tokens")?;
+    let _turn = app.turn()?;
     let json = body::read(request.into_body(), MAX_IMPORT).await?;
     let parse = move || {
         if json.trim_ascii_start().starts_with(b"[") {

@@ -22,7 +22,7 @@ use self::{passwords::Passwords, session::Cookies, sso::SingleSignOn};
 use super::{
     App,
     body::JsonBody,
-    listener::Peer,
+    peer::Peer,
     problem::{Problem, Reply},
 };
 use crate::{Portcullis, Refusal, RefusalCode, Request, Secret, chain::Denial, config::Config, error::Result};
@@ -33,16 +33,12 @@ const HOME: &str = "/_auth/ui";
 pub(super) struct Login {
     passwords: Passwords,
     sso: Option<SingleSignOn>,
-    behind_trusted_proxy: bool,
 }
 
 impl Login {
     pub(super) fn new(config: &Config, portcullis: &Portcullis) -> Result<Self> {
         let sso = config.file.login.oidc.as_ref().map(|settings| SingleSignOn::new(settings, portcullis));
-        let behind_trusted_proxy = config.file.forward_auth.trust_forwarded_headers
-            || config.file.upstream.as_ref().is_some_and(|upstream| upstream.trust_forwarded_headers);
         Ok(Self {
-            behind_trusted_proxy,
             passwords: Passwords::new(config)?,
             sso: sso.transpose().map_err(|error| config.blame("login.oidc", error))?,
         })
@@ -120,11 +116,7 @@ async fn sign_in(
     JsonBody(sent): JsonBody<Credentials, 16>,
 ) -> Reply {
     refuse_cross_site(&Request::from(&parts))?;
-    // Otherwise everyone behind a proxy would share one allowance of failures.
-    let last_hop =
-        parts.headers.get_all("x-forwarded-for").iter().next_back().filter(|_| app.login.behind_trusted_proxy);
-    let forwarded = last_hop.and_then(|hops| hops.to_str().ok()?.rsplit(',').next()?.trim().parse().ok());
-    let address = forwarded.or(peer.address.as_ref().map(|(address, _)| *address));
+    let address = app.proxies.client_address(&peer, &parts.headers);
     let (user_id, source) = app.login.passwords.verify(&app.portcullis, address, &sent.username, sent.password).await?;
     let cookies = Cookies::of(&parts, &peer).signed_in(&app.portcullis, &user_id, source).await?;
     Ok((cookies, Json(json!({"next": local_path(sent.next.as_deref())}))).into_response())

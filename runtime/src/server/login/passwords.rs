@@ -19,7 +19,8 @@ use crate::{
 };
 
 const HASHING: usize = 2;
-const WAITING_TO_HASH: usize = 64;
+/// Well above the 100 attempts that one address can have under way.
+const WAITING_TO_HASH: usize = 256;
 
 pub(super) struct Passwords {
     /// Read for each sign-in, so that an edit applies at once.
@@ -72,11 +73,12 @@ impl Passwords {
     ) -> Reply<(String, &'static str)> {
         let name = name.trim();
         let address = address.map(|address| address.to_string()).unwrap_or_default();
-        let keys = [
-            (&self.by_name_and_address, format!("{address} {}", fold(name))),
-            (&self.by_address, address.clone()),
-            (&self.by_name, fold(name)),
-        ];
+        // A directory takes any run of spaces for one.
+        let name_key = fold(name).split_whitespace().collect::<Vec<_>>().join(" ");
+        let mut keys =
+            vec![(&self.by_name_and_address, format!("{address} {name_key}")), (&self.by_address, address.clone())];
+        // Root's password cannot be guessed, so this limit could only lock it out.
+        keys.extend((name != ROOT).then_some((&self.by_name, name_key)));
         let mut attempts = Vec::new();
         for (throttle, key) in &keys {
             let Some(attempt) = throttle.attempt(key).await else {
@@ -95,9 +97,10 @@ impl Passwords {
             }
             Verdict::Unavailable(cause) => Err(unavailable(&cause)),
             verdict => {
+                let reason = verdict.reason().unwrap_or("a reserved id");
                 // Without the name: people type their password there.
-                tracing::warn!(target: AUDIT, address, source, reason = verdict.reason().unwrap_or("a reserved id"), "sign-in refused");
-                return Err(Problem::bad_request("Invalid credentials."));
+                tracing::warn!(target: AUDIT, address, source, reason, "sign-in refused");
+                return Err(Problem::SignInRefused(reason.to_owned()));
             }
         };
         attempts.into_iter().for_each(Attempt::forgive);
@@ -119,8 +122,20 @@ impl Passwords {
             return (Verdict::invalid("an empty password, or a reserved or malformed name"), "none");
         }
         match (verdict(self.check_file(name, password.clone()).await), &self.directory) {
-            (Verdict::Abstain(_), Some(directory)) => (directory.verify(name, password.expose()).await, "ldap"),
+            (Verdict::Abstain(_), Some(directory)) => {
+                (self.unless_in_file(directory.verify(name, password.expose()).await).await, "ldap")
+            }
             (verdict, _) => (verdict, "file"),
+        }
+    }
+
+    /// The directory answers with its own spelling of a name, which may be one that the file decides for.
+    async fn unless_in_file(&self, verdict: Verdict) -> Verdict {
+        let Some(actor) = verdict.actor() else { return verdict };
+        match self.check_file(actor.id(), "".into()).await {
+            Ok(None) => verdict,
+            Ok(Some(_)) => Verdict::invalid("the directory's id for this user is a name in the users file"),
+            Err(error) => Verdict::Unavailable(error.to_string().into()),
         }
     }
 

@@ -6,11 +6,12 @@ use http::{HeaderName, header::SET_COOKIE, request::Parts};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::{
-    ErrorKind, Portcullis, Request, actor,
+    ErrorKind, Portcullis, RefusalCode, Request, actor,
+    chain::Verdict,
     credentials::{ACTOR_COOKIE, SESSION_COOKIE, cookie_value},
     error::Result,
     policy::AUDIT,
-    server::{listener::Peer, problem::Reply},
+    server::{peer::Peer, problem::Reply},
 };
 
 /// What RFC 6265 keeps out of a cookie's value, and the escape itself.
@@ -71,6 +72,10 @@ pub(super) async fn revoke(portcullis: &Portcullis, request: &Request<'_>) -> Re
         .take(4)
         .collect();
     for token in tokens {
+        // Or anyone with a dead session could keep the store busy with writes.
+        if let Some(Verdict::Reject(RefusalCode::Expired | RefusalCode::Revoked, _)) = verifier.check_now(token, true) {
+            continue;
+        }
         match portcullis.tokens().revoke_value(&String::from_utf8_lossy(token)).await {
             Err(error) if error.kind() != ErrorKind::Invalid => return Err(error),
             _ => {}

@@ -39,8 +39,8 @@ use crate::{
     server::{
         App,
         body::Query,
-        listener::Peer,
-        problem::{Problem, Reply},
+        peer::Peer,
+        problem::{Problem, Reply, Unlogged},
     },
     token::Codec,
 };
@@ -55,13 +55,17 @@ const DISCOVERY_LIFETIME: Duration = Duration::from_secs(2);
 type Client =
     CoreClient<EndpointSet, EndpointNotSet, EndpointNotSet, EndpointNotSet, EndpointMaybeSet, EndpointMaybeSet>;
 
+/// When the provider was asked, and what came of it.
+type Discovery = (Instant, Result<Client>);
+
+#[derive(Clone)]
 pub(super) struct SingleSignOn {
     settings: config::SingleSignOn,
     issuer: IssuerUrl,
     fetcher: Fetcher,
-    codec: Codec,
+    codec: Arc<Codec>,
     /// Shared, so that strangers cannot make us flood the provider.
-    discovered: Mutex<Option<(Instant, Result<Client>)>>,
+    discovered: Arc<Mutex<Option<Discovery>>>,
 }
 
 impl<'a> openidconnect::AsyncHttpClient<'a> for Fetcher {
@@ -91,8 +95,8 @@ impl SingleSignOn {
         Ok(Self {
             issuer: IssuerUrl::new(settings.issuer.clone()).map_err(|cause| Error::invalid(cause).at("issuer"))?,
             fetcher: Fetcher::new(settings.ca_file.as_ref())?,
-            codec: portcullis.token_service().verifier.codec.derive("sign-in flow"),
-            discovered: Mutex::default(),
+            codec: portcullis.token_service().verifier.codec.derive("sign-in flow").into(),
+            discovered: Arc::default(),
             settings: settings.clone(),
         })
     }
@@ -102,12 +106,17 @@ impl SingleSignOn {
     }
 
     async fn client(&self) -> Result<Client> {
-        let mut discovered = self.discovered.lock().await;
+        let mut discovered = self.discovered.clone().lock_owned().await;
         if let Some((_, client)) = discovered.as_ref().filter(|(at, _)| at.elapsed() < DISCOVERY_LIFETIME) {
             return client.clone();
         }
-        let client = self.discover().await;
-        discovered.insert((Instant::now(), client)).1.clone()
+        let sso = self.clone();
+        // Spawned, so that a client that hangs up does not waste everyone's one fetch.
+        let discovery = tokio::spawn(async move {
+            let client = sso.discover().await;
+            discovered.insert((Instant::now(), client)).1.clone()
+        });
+        discovery.await.map_err(Error::unavailable)?
     }
 
     async fn discover(&self) -> Result<Client> {
@@ -266,8 +275,10 @@ pub(super) async fn finish(
         }
         Err(error) if error.kind() == ErrorKind::Unavailable => Err(unavailable(&error)),
         Err(error) => {
-            tracing::warn!(target: AUDIT, source = "oidc", reason = error.to_string(), "sign-in refused");
-            Ok((forget_flow, Redirect::to(&format!("{PAGE}?failed=sso"))).into_response())
+            let reason = error.to_string();
+            tracing::warn!(target: AUDIT, source = "oidc", reason, "sign-in refused");
+            let response = (forget_flow, Redirect::to(&format!("{PAGE}?failed=sso"))).into_response();
+            Ok(Unlogged { code: "invalid_credentials", reason }.attach_to(response))
         }
     }
 }

@@ -3,10 +3,10 @@
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header, request::Parts};
 
 use crate::{
-    chain::{same_name, starts_like},
+    chain::same_name,
     config::Upstream,
     server::{
-        listener::Peer,
+        peer::{Peer, is_forwarded_header},
         problem::{Problem, Reply},
     },
 };
@@ -52,7 +52,7 @@ pub(super) fn check_unambiguous(Parts { uri, headers, .. }: &Parts) -> Reply<()>
     Ok(())
 }
 
-fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> bool) {
+pub(in crate::server) fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> bool) {
     for name in headers.keys().filter(|name| unwanted(name.as_str())).cloned().collect::<Vec<_>>() {
         headers.remove(name);
     }
@@ -79,14 +79,20 @@ pub(super) fn remove_hop_by_hop(headers: &mut HeaderMap, keep_websocket: bool) {
 }
 
 /// Sets `Host` and `X-Forwarded-*`. `host` is the one that the client asked for.
-pub(super) fn state_origin(headers: &mut HeaderMap, host: Option<HeaderValue>, peer: &Peer, settings: &Upstream) {
+pub(super) fn state_origin(
+    headers: &mut HeaderMap,
+    host: Option<HeaderValue>,
+    peer: &Peer,
+    trusted: bool,
+    settings: &Upstream,
+) {
     remove_where(headers, |name| {
-        let says_origin = starts_like(name, "xforwarded") || name == "forwarded" || same_name(name, "x-real-ip");
         // A load balancer overwrites only the usual spellings.
-        let believed =
-            settings.trust_forwarded_headers && name.bytes().all(|byte| byte.is_ascii_alphabetic() || byte == b'-');
+        let believed = trusted && name.bytes().all(|byte| byte.is_ascii_alphabetic() || byte == b'-');
         // Some frameworks route by these, past `excludedPaths`.
-        (says_origin && !believed) || same_name(name, "x-original-url") || same_name(name, "x-rewrite-url")
+        (is_forwarded_header(name) && !believed)
+            || same_name(name, "x-original-url")
+            || same_name(name, "x-rewrite-url")
     });
     if let Some((_, address)) = &peer.address {
         let earlier: Vec<_> = words(headers, FOR).collect();

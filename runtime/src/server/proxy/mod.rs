@@ -1,7 +1,11 @@
 //! The reverse proxy.
 
+mod exchange;
+mod failure;
 mod headers;
 mod outgoing;
+mod pool;
+mod socket;
 
 use std::{
     sync::Arc,
@@ -12,21 +16,27 @@ use axum::{
     body::Body,
     response::{IntoResponse, Response},
 };
-use http::{HeaderValue, Method, StatusCode, Uri, Version, header, request::Parts, uri::PathAndQuery};
+use http::{HeaderValue, Method, StatusCode, Uri, Version, header, uri::PathAndQuery};
 use http_body::Body as _;
-use hyper::{body::Incoming, upgrade::OnUpgrade};
-use hyper_util::{client::legacy, rt::TokioIo};
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use tokio::sync::Semaphore;
 
-use self::outgoing::Outgoing;
-use super::{listener::Peer, login, problem::Problem};
+pub(super) use self::headers::remove_where;
+use self::{failure::Failure, outgoing::Outgoing, pool::Pool};
+use super::{
+    App, login,
+    peer::Peer,
+    problem::{Problem, Unlogged},
+};
 use crate::{
     Portcullis, Request,
     chain::{Denial, Identity},
     config::{Credentials, Upstream},
-    error::{Error, Result, causes},
+    error::{Error, Result},
     excluded::below,
     layer::state_identity,
-    net::{self, Versions},
+    net::Versions,
     runtime::Live,
 };
 
@@ -36,9 +46,9 @@ const MAX_MINTED: usize = 10_000;
 
 pub(super) struct Proxy {
     settings: Upstream,
-    client: net::Client<Outgoing>,
+    pool: Arc<Pool>,
     /// A WebSocket handshake needs HTTP/1.1.
-    upgrade_client: net::Client<Outgoing>,
+    upgrade_pool: Arc<Pool>,
     minted: quick_cache::sync::Cache<String, (HeaderValue, Instant)>,
 }
 
@@ -85,8 +95,9 @@ pub(super) fn datahub_target(uri: &Uri) -> PathAndQuery {
 }
 
 impl Proxy {
-    pub(super) fn new(settings: &Upstream) -> Result<Self> {
-        let client = |versions| net::client(settings.ca_file.as_ref(), versions);
+    pub(super) fn new(settings: &Upstream, max_connections: usize) -> Result<Self> {
+        let slots = Arc::new(Semaphore::new(max_connections));
+        let pool = |versions| Pool::new(settings, versions, slots.clone());
         let versions = match (settings.http2, settings.preserve_host) {
             (true, true) => return Err(Error::invalid("preserveHost: needs HTTP/1.1, so it does not go with `http2`")),
             (true, false) => Versions::Http2,
@@ -95,8 +106,8 @@ impl Proxy {
             (false, false) => Versions::Negotiated,
         };
         Ok(Self {
-            client: client(versions)?,
-            upgrade_client: client(Versions::Http1)?,
+            pool: pool(versions)?,
+            upgrade_pool: pool(Versions::Http1)?,
             minted: quick_cache::sync::Cache::new(MAX_MINTED),
             settings: settings.clone(),
         })
@@ -109,7 +120,7 @@ impl Proxy {
     /// `target` is set where it may differ from the request's own.
     pub(super) async fn handle(
         &self,
-        portcullis: &Portcullis,
+        app: &App,
         request: http::Request<Body>,
         target: Option<PathAndQuery>,
         peer: &Arc<Peer>,
@@ -117,20 +128,19 @@ impl Proxy {
         let (parts, body) = request.into_parts();
         let seen = Request::from(&parts);
         let admitted = match &target {
-            Some(target) => Admitted::to_datahub(portcullis, &seen, Some(target.path())).await,
-            None => Admitted::new(portcullis, &seen, seen.path()).await,
+            Some(target) => Admitted::to_datahub(&app.portcullis, &seen, Some(target.path())).await,
+            None => Admitted::new(&app.portcullis, &seen, seen.path()).await,
         };
-        match admitted.map_err(Denial::log) {
-            Ok(admitted) => {
-                self.forward(portcullis, http::Request::from_parts(parts, body), target, admitted, peer).await
-            }
-            Err(refusal) => login::redirect_browser(&seen, &refusal).unwrap_or_else(|| refusal.into_response()),
+        match admitted {
+            Ok(admitted) => self.forward(app, http::Request::from_parts(parts, body), target, admitted, peer).await,
+            Err(Denial { refusal, reason }) => Unlogged { code: refusal.code().as_str(), reason }
+                .attach_to(login::redirect_browser(&seen, &refusal).unwrap_or_else(|| refusal.into_response())),
         }
     }
 
     pub(super) async fn forward(
         &self,
-        portcullis: &Portcullis,
+        app: &App,
         request: http::Request<Body>,
         target: Option<PathAndQuery>,
         admitted: Admitted,
@@ -146,19 +156,14 @@ impl Proxy {
             return problem.into_response();
         }
         let upgrade = parts.extensions.remove::<OnUpgrade>().filter(|_| headers::is_websocket(&parts.headers));
-        let host = parts
-            .uri
-            .authority()
-            .and_then(|authority| authority.as_str().parse().ok())
-            .or_else(|| parts.headers.get(header::HOST).cloned());
+        let host = parts.headers.get(header::HOST).cloned();
 
         // Hop-by-hop headers go first, or `Connection: X-Portcullis-Actor` would remove ours.
         headers::remove_hop_by_hop(&mut parts.headers, upgrade.is_some());
-        headers::state_origin(&mut parts.headers, host, peer, &self.settings);
-        self.swap_credentials(portcullis, &mut parts.headers, &admitted);
+        headers::state_origin(&mut parts.headers, host, peer, app.proxies.in_reverse_proxy(peer), &self.settings);
+        self.swap_credentials(&app.portcullis, &mut parts.headers, &admitted);
         state_identity(&mut parts.headers, &admitted.live.chain, &admitted.identity);
         drop(admitted);
-        parts.uri = self.settings.url.join(target);
         parts.version = Version::HTTP_11;
 
         // Left to itself, the client takes a GET of unknown length to have no body.
@@ -168,32 +173,34 @@ impl Proxy {
         {
             parts.headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
         }
-        let (body, progress) = Outgoing::new(body);
-        let client = if upgrade.is_some() { &self.upgrade_client } else { &self.client };
+        let body = Outgoing::new(body);
+        let (progress, pool) = (body.progress(), if upgrade.is_some() { &self.upgrade_pool } else { &self.pool });
         let limit = self.settings.timeout.map_or(Duration::from_secs(60), |span| span.0);
-        let mut response = match progress.unless_stalled(limit, send(client, parts, body)).await {
+        let mut response = match progress.unless_stalled(limit, exchange::send(pool, parts, &target, body)).await {
             Some(Ok(response)) => response,
             Some(Err(_)) if progress.broke() => {
                 return Problem::bad_request("The body ended early, or is malformed.").into_response();
             }
-            Some(Err(error)) if outgoing::timed_out(&error) => {
-                return self.failed(StatusCode::GATEWAY_TIMEOUT, &causes(&error));
+            Some(Err(failure)) => return failure.respond(&self.settings.url),
+            None => {
+                // What silenced this connection may have silenced the idle ones too.
+                pool.close_idle();
+                return Failure::TimedOut("no reply within `upstream.timeout`".into()).respond(&self.settings.url);
             }
-            Some(Err(error)) => return self.failed(StatusCode::BAD_GATEWAY, &causes(&error)),
-            None => return self.failed(StatusCode::GATEWAY_TIMEOUT, "no reply within `upstream.timeout`"),
         };
 
         let switching = response.status() == StatusCode::SWITCHING_PROTOCOLS;
         if switching {
             // After any other upgrade, such as h2c, requests would flow past the chain.
             let Some(upgrade) = upgrade.filter(|_| headers::is_websocket(response.headers())) else {
-                return self.failed(StatusCode::BAD_GATEWAY, "it switched to a protocol that was not asked for");
+                return Failure::Broken("it switched to a protocol that was not asked for".into())
+                    .respond(&self.settings.url);
             };
             tokio::spawn(tunnel(upgrade, hyper::upgrade::on(&mut response), peer.clone()));
         }
         headers::remove_hop_by_hop(response.headers_mut(), switching);
         *response.version_mut() = Version::HTTP_11;
-        response.map(Body::new)
+        response
     }
 
     fn swap_credentials(&self, portcullis: &Portcullis, headers: &mut http::HeaderMap, admitted: &Admitted) {
@@ -217,36 +224,6 @@ impl Proxy {
         value.set_sensitive(true);
         self.minted.insert(actor_id.to_owned(), (value.clone(), Instant::now()));
         value
-    }
-
-    fn failed(&self, status: StatusCode, cause: &str) -> Response {
-        tracing::warn!(
-            upstream = self.settings.url.to_string(),
-            status = status.as_u16(),
-            cause,
-            "the upstream failed"
-        );
-        let message = if status == StatusCode::BAD_GATEWAY {
-            "The upstream could not be reached."
-        } else {
-            "The upstream did not answer in time."
-        };
-        Problem::new(status, message).into_response()
-    }
-}
-
-/// Tries once more where that is safe: the upstream may close a pooled connection just as we use it.
-async fn send(
-    client: &net::Client<Outgoing>,
-    parts: Parts,
-    body: Outgoing,
-) -> Result<http::Response<Incoming>, legacy::Error> {
-    let again = (parts.method.is_safe() && body.is_end_stream()).then(|| parts.clone());
-    match (client.request(http::Request::from_parts(parts, body)).await, again) {
-        (Err(error), Some(parts)) if outgoing::hung_up(&error) => {
-            client.request(http::Request::from_parts(parts, Outgoing::new(Body::empty()).0)).await
-        }
-        (result, _) => result,
     }
 }
 

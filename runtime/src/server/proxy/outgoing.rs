@@ -1,8 +1,6 @@
 //! A request body on its way to the upstream.
 
 use std::{
-    error::Error,
-    io,
     pin::{Pin, pin},
     sync::Arc,
     task::{Context, Poll, ready},
@@ -12,7 +10,6 @@ use std::{
 use axum::body::Body;
 use bytes::Bytes;
 use http_body::{Body as _, Frame, SizeHint};
-use hyper_util::client::legacy;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 
@@ -21,20 +18,44 @@ pub(super) struct Outgoing {
     progress: Progress,
 }
 
-/// When the body last moved, and whether the client broke it off; `None` if there is no body.
+/// How far an upload has come; `None` if there is no body.
 #[derive(Clone)]
-pub(super) struct Progress(Option<Arc<Mutex<(Instant, bool)>>>);
+pub(super) struct Progress(Option<Arc<Mutex<Upload>>>);
+
+struct Upload {
+    moved_at: Instant,
+    /// The client broke it off.
+    broke: bool,
+    /// Nothing more of it will be sent.
+    is_over: bool,
+}
 
 impl Outgoing {
-    pub(super) fn new(body: Body) -> (Self, Progress) {
-        let progress = Progress((!body.is_end_stream()).then(|| Arc::new(Mutex::new((Instant::now(), false)))));
-        (Self { body, progress: progress.clone() }, progress)
+    pub(super) fn new(body: Body) -> Self {
+        let upload = || Arc::new(Mutex::new(Upload { moved_at: Instant::now(), broke: false, is_over: false }));
+        Self { progress: Progress((!body.is_end_stream()).then(upload)), body }
+    }
+
+    pub(super) fn progress(&self) -> Progress {
+        self.progress.clone()
+    }
+}
+
+impl Drop for Outgoing {
+    fn drop(&mut self) {
+        if let Some(upload) = &self.progress.0 {
+            upload.lock().is_over = true;
+        }
     }
 }
 
 impl Progress {
     pub(super) fn broke(&self) -> bool {
-        self.0.as_ref().is_some_and(|moved| moved.lock().1)
+        self.0.as_ref().is_some_and(|upload| upload.lock().broke)
+    }
+
+    pub(super) fn is_over(&self) -> bool {
+        self.0.as_ref().is_none_or(|upload| upload.lock().is_over)
     }
 
     /// `None` once `limit` has passed with neither a reply nor any upload. A long upload is no stall.
@@ -43,7 +64,9 @@ impl Progress {
         loop {
             match timeout_at(since + limit, &mut reply).await {
                 Ok(reply) => return Some(reply),
-                Err(_) => since = self.0.as_ref().map(|moved| moved.lock().0).filter(|moved| *moved > since)?,
+                Err(_) => {
+                    since = self.0.as_ref().map(|upload| upload.lock().moved_at).filter(|moved| *moved > since)?
+                }
             }
         }
     }
@@ -58,8 +81,8 @@ impl http_body::Body for Outgoing {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
         let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
-        if let Some(moved) = &self.progress.0 {
-            *moved.lock() = (Instant::now(), matches!(frame, Some(Err(_))));
+        if let Some(upload) = &self.progress.0 {
+            *upload.lock() = Upload { moved_at: Instant::now(), broke: matches!(frame, Some(Err(_))), is_over: false };
         }
         // Trailers come after the chain has decided, and some servers merge them into the headers.
         Poll::Ready(frame.filter(|frame| !frame.as_ref().is_ok_and(Frame::is_trailers)))
@@ -72,18 +95,4 @@ impl http_body::Body for Outgoing {
     fn size_hint(&self) -> SizeHint {
         self.body.size_hint()
     }
-}
-
-fn has_cause<E: Error + 'static>(error: &legacy::Error, is_it: impl Fn(&E) -> bool) -> bool {
-    std::iter::successors(error.source(), |&cause| cause.source()).any(|cause| cause.downcast_ref().is_some_and(&is_it))
-}
-
-pub(super) fn timed_out(error: &legacy::Error) -> bool {
-    has_cause(error, |cause: &io::Error| cause.kind() == io::ErrorKind::TimedOut)
-}
-
-/// The upstream closed an open connection instead of replying.
-pub(super) fn hung_up(error: &legacy::Error) -> bool {
-    let reset = |cause: &io::Error| matches!(cause.kind(), io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe);
-    !error.is_connect() && (has_cause(error, hyper::Error::is_incomplete_message) || has_cause(error, reset))
 }

@@ -15,23 +15,25 @@ use http_body::{Body, Frame, SizeHint};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 
+use super::activity::Work;
+
 const MAX_BYTES: usize = 256 << 20;
 const MAX_TIME: Duration = Duration::from_secs(10);
 
-pub(super) struct Drained {
+pub(in crate::server) struct Drained {
     /// `None` once it has ended.
-    body: Option<Incoming>,
+    body: Option<(Incoming, Work)>,
     /// The client is sending, or will without being asked.
     is_coming: bool,
     is_http1: bool,
 }
 
 impl Drained {
-    pub(super) fn wrap(request: Request<Incoming>) -> Request<Self> {
+    pub(super) fn wrap(request: Request<Incoming>, work: &Work) -> Request<Self> {
         let has_body = !request.body().is_end_stream();
         let is_coming = has_body && !request.headers().contains_key(header::EXPECT);
         let is_http1 = request.version() < Version::HTTP_2;
-        request.map(|body| Self { body: has_body.then_some(body), is_coming, is_http1 })
+        request.map(|body| Self { body: has_body.then(|| (body, work.clone())), is_coming, is_http1 })
     }
 }
 
@@ -41,7 +43,7 @@ impl Body for Drained {
 
     fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
         self.is_coming = true;
-        let frame = self.body.as_mut().map_or(Poll::Ready(None), |body| Pin::new(body).poll_frame(context));
+        let frame = self.body.as_mut().map_or(Poll::Ready(None), |(body, _)| Pin::new(body).poll_frame(context));
         if matches!(frame, Poll::Ready(None | Some(Err(_)))) {
             self.body = None;
         }
@@ -49,22 +51,24 @@ impl Body for Drained {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.as_ref().is_none_or(Body::is_end_stream)
+        self.body.as_ref().is_none_or(|(body, _)| body.is_end_stream())
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.as_ref().map_or(SizeHint::with_exact(0), Body::size_hint)
+        self.body.as_ref().map_or(SizeHint::with_exact(0), |(body, _)| body.size_hint())
     }
 }
 
 impl Drop for Drained {
     fn drop(&mut self) {
-        let Some(body) = self.body.take().filter(|body| self.is_coming && self.is_http1 && !body.is_end_stream())
+        let Some((body, work)) =
+            self.body.take().filter(|(body, _)| self.is_coming && self.is_http1 && !body.is_end_stream())
         else {
             return;
         };
         let mut rest = Limited::new(body, MAX_BYTES);
         tokio::spawn(async move {
+            let _work = work;
             tokio::time::timeout(MAX_TIME, async { while let Some(Ok(_)) = rest.frame().await {} }).await
         });
     }

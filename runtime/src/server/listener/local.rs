@@ -14,12 +14,11 @@ use tokio::{
     sync::watch,
 };
 
-use super::{
-    Server,
-    listener::{Peer, connection},
-};
+use super::{ACCEPT_PAUSE, Connections, connection, socket::Socket};
+use crate::server::{Server, peer::Peer};
 
 const NAME: &str = "server.sock";
+const MAX_CONNECTIONS: u32 = 64;
 
 /// A socket's path may be only about 100 bytes long; on Linux a handle to its directory gets around that.
 fn address(data_dir: &Path) -> io::Result<(File, PathBuf)> {
@@ -45,21 +44,34 @@ pub(crate) async fn bind(data_dir: &Path) -> io::Result<UnixListener> {
     Ok(listener)
 }
 
-pub(crate) async fn serve(
-    server: Arc<Server>,
-    listener: UnixListener,
-    data_dir: PathBuf,
-    mut stop: watch::Receiver<()>,
-) {
+/// Serves until `stop` closes, and then lets the commands under way finish.
+pub(crate) async fn serve(server: Arc<Server>, listener: UnixListener, data_dir: PathBuf, stop: watch::Receiver<()>) {
+    let connections = Connections::new(server, MAX_CONNECTIONS, stop);
+    let stop_listening = async {
+        connections.stopped().await;
+        let _ = std::fs::remove_file(data_dir.join(NAME));
+    };
+    // In this order, so that whoever connected before the file went is still served.
+    tokio::select! {
+        biased;
+        () = accept(&connections, &listener) => {}
+        () = stop_listening => {}
+    }
+    drop(listener);
+    connections.drain().await;
+}
+
+async fn accept(connections: &Arc<Connections>, listener: &UnixListener) {
     let us = rustix::process::geteuid().as_raw();
     loop {
-        match tokio::select! { _ = stop.changed() => break, accepted = listener.accept() => accepted } {
+        let slot = connections.slot().await;
+        match listener.accept().await {
             // Checked again, since the socket was open to others until its mode was set.
             Ok((stream, _)) if stream.peer_cred().is_ok_and(|peer| [us, 0].contains(&peer.uid())) => {
-                tokio::spawn(connection(server.clone(), stream, Peer::local(), stop.clone()));
+                let (socket, activity) = Socket::unix(stream);
+                tokio::spawn(connection::serve(connections.clone(), socket, activity, Peer::local(Some(slot))));
             }
-            _ => tokio::time::sleep(std::time::Duration::from_millis(100)).await,
+            _ => tokio::time::sleep(ACCEPT_PAUSE).await,
         }
     }
-    let _ = std::fs::remove_file(data_dir.join(NAME));
 }

@@ -1,0 +1,172 @@
+//! A server's way to standard error, which never makes a request wait for the log's reader.
+//!
+//! While the reader keeps up, a line is written at once by the thread that logs it, so it is out
+//! before the reply. Otherwise it queues for a thread of its own. When the queue is full, lines are
+//! dropped and counted. Audit lines have room of their own, which no flood of refusals can take.
+
+use std::{
+    collections::VecDeque,
+    io::{self, IsTerminal, Write},
+    time::{Duration, Instant},
+};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use rustix::{
+    event::{PollFd, PollFlags, Timespec, poll},
+    io::Errno,
+};
+use tracing_subscriber::fmt::MakeWriter;
+
+use crate::policy::AUDIT;
+
+/// A pipe that is writable takes this much without blocking.
+const PIPE_BUF: usize = 4096;
+
+static QUEUE: Mutex<Queue> =
+    Mutex::new(Queue { lines: VecDeque::new(), bytes: [0; 2], dropped: [0; 2], reported: [0; 2], works: true });
+static CHANGED: Condvar = Condvar::new();
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Ordinary,
+    Audit,
+}
+
+impl Kind {
+    fn room(self) -> usize {
+        match self {
+            Self::Ordinary => 1 << 20,
+            Self::Audit => 8 << 20,
+        }
+    }
+}
+
+struct Line {
+    kind: Kind,
+    text: Vec<u8>,
+    written: usize,
+}
+
+/// The arrays are by [`Kind`].
+struct Queue {
+    lines: VecDeque<Line>,
+    bytes: [usize; 2],
+    dropped: [u64; 2],
+    reported: [u64; 2],
+    /// The last write did not fail.
+    works: bool,
+}
+
+/// Where `tracing` sends its lines.
+#[derive(Clone, Copy)]
+pub(crate) struct LogQueue {
+    kind: Kind,
+    /// A terminal can block a write although it was ready, so only the thread writes to one.
+    is_terminal: bool,
+}
+
+impl LogQueue {
+    pub(crate) fn start() -> io::Result<Self> {
+        std::thread::Builder::new().name("portcullis-log".into()).spawn(write_queued)?;
+        Ok(Self { kind: Kind::Ordinary, is_terminal: io::stderr().is_terminal() })
+    }
+}
+
+impl MakeWriter<'_> for LogQueue {
+    type Writer = Self;
+
+    fn make_writer(&self) -> Self {
+        *self
+    }
+
+    fn make_writer_for(&self, event: &tracing::Metadata<'_>) -> Self {
+        Self { kind: if event.target() == AUDIT { Kind::Audit } else { Kind::Ordinary }, ..*self }
+    }
+}
+
+impl Write for LogQueue {
+    /// `text` is one whole line.
+    fn write(&mut self, text: &[u8]) -> io::Result<usize> {
+        let (kind, mut queue) = (self.kind, QUEUE.lock());
+        let is_next = queue.lines.is_empty() && !self.is_terminal;
+        let written = if is_next { write_while_ready(text, Some(&Timespec::default())) } else { Ok(0) };
+        queue.works = written.is_ok();
+        match written {
+            Ok(written) if written == text.len() => {
+                if queue.dropped != queue.reported {
+                    CHANGED.notify_all();
+                }
+            }
+            Ok(written) if written > 0 || queue.bytes[kind as usize] + text.len() <= kind.room() => {
+                queue.bytes[kind as usize] += text.len();
+                queue.lines.push_back(Line { kind, text: text.to_vec(), written });
+                CHANGED.notify_all();
+            }
+            _ => queue.dropped[kind as usize] += 1,
+        }
+        Ok(text.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Returns how much was written before the reader made us wait for longer than `patience`.
+fn write_while_ready(text: &[u8], patience: Option<&Timespec>) -> Result<usize, Errno> {
+    let (stderr, mut written) = (rustix::stdio::stderr(), 0);
+    while written < text.len() {
+        let step = match poll(&mut [PollFd::new(&stderr, PollFlags::OUT)], patience) {
+            Ok(0) => break,
+            Ok(_) => rustix::io::write(stderr, &text[written..text.len().min(written + PIPE_BUF)]),
+            Err(error) => Err(error),
+        };
+        match step {
+            Ok(count) => written += count,
+            Err(Errno::INTR | Errno::AGAIN) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(written)
+}
+
+fn write_queued() {
+    let mut queue = QUEUE.lock();
+    loop {
+        // The line stays in the queue meanwhile, so that `finish` finds it if the write never ends.
+        while let Some((kind, rest)) = queue.lines.front().map(|line| (line.kind, line.text[line.written..].to_vec())) {
+            queue.works = MutexGuard::unlocked(&mut queue, || write_while_ready(&rest, None).is_ok());
+            queue.bytes[kind as usize] -= queue.lines.pop_front().map_or(0, |line| line.text.len());
+            queue.dropped[kind as usize] += u64::from(!queue.works);
+        }
+        CHANGED.notify_all();
+        let dropped = queue.dropped;
+        // Only after a line has gone out, or a closed log would keep us reporting that the report was dropped.
+        if queue.works && std::mem::replace(&mut queue.reported, dropped) != dropped {
+            MutexGuard::unlocked(&mut queue, || report(dropped));
+        } else {
+            CHANGED.wait(&mut queue);
+        }
+    }
+}
+
+/// As an audit line, so that it is written at any level.
+fn report([lines, audit_lines]: [u64; 2]) {
+    tracing::error!(target: AUDIT, lines, audit_lines, "log lines have been dropped since the start");
+}
+
+pub(crate) fn dropped(kind: Kind) -> u64 {
+    QUEUE.lock().dropped[kind as usize]
+}
+
+/// Waits for the queue to empty. Returns the audit lines that have not gone out, and a count of any that are lost.
+pub(crate) fn finish(patience: Duration) -> Vec<u8> {
+    let (deadline, mut queue) = (Instant::now() + patience, QUEUE.lock());
+    CHANGED.wait_while_until(&mut queue, |queue| !queue.lines.is_empty(), deadline);
+    let audit_lines = queue.lines.iter().filter(|line| line.kind == Kind::Audit);
+    let mut unwritten: Vec<u8> = audit_lines.flat_map(|line| line.text.iter().copied()).collect();
+    if let lost @ 1.. = queue.dropped[Kind::Audit as usize] {
+        let _ = writeln!(unwritten, r#"{{"message":"audit lines were dropped","audit_lines":{lost}}}"#);
+    }
+    unwritten
+}

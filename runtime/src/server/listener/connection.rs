@@ -1,0 +1,103 @@
+//! Speaks HTTP on one connection, and closes it without losing a request.
+
+use std::{convert::Infallible, future::poll_fn, pin::pin, sync::Arc, task::Poll, time::Duration};
+
+use axum::response::IntoResponse;
+use http::{HeaderValue, Request, Response, StatusCode, Version, header};
+use hyper::body::Incoming;
+use hyper_util::{
+    rt::{TokioExecutor, TokioIo},
+    server::conn::auto,
+};
+use tokio::io::{AsyncRead, AsyncWrite};
+
+use super::{
+    Connections, Drained,
+    activity::{Activity, Work},
+    reply::ReplyBody,
+};
+use crate::server::{peer::Peer, problem::Problem};
+
+const MAX_HEAD: u32 = 64 << 10;
+const MAX_STREAMS: u32 = 200;
+/// What an HTTP/2 client may send on one stream before we have passed any of it on.
+const STREAM_WINDOW: u32 = 256 << 10;
+/// How long a closing connection waits for a request that may be on its way already.
+const LAST_CALL: Duration = Duration::from_secs(2);
+
+fn builder() -> auto::Builder<TokioExecutor> {
+    let mut builder = auto::Builder::new(TokioExecutor::new());
+    // Most replies are one small piece, for which a plain write is the cheaper system call.
+    builder.http1().writev(false).header_read_timeout(None).max_buf_size(MAX_HEAD as usize);
+    // No pings: behind a slow reader's data, one would come back too late. TCP keep-alive does their job.
+    builder
+        .http2()
+        .max_header_list_size(MAX_HEAD)
+        .max_concurrent_streams(MAX_STREAMS)
+        .initial_stream_window_size(STREAM_WINDOW)
+        // Room for every stream, so that stalled ones cannot use up the connection's window.
+        .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS);
+    builder
+}
+
+pub(super) async fn serve(
+    connections: Arc<Connections>,
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    activity: Arc<Activity>,
+    peer: Arc<Peer>,
+) {
+    let shared = Arc::new((connections.clone(), peer));
+    let service = hyper::service::service_fn(|request: Request<Incoming>| {
+        let (shared, work) = (shared.clone(), activity.begin_request(request.version() == Version::HTTP_2));
+        async move { Ok::<_, Infallible>(answer(&shared.0, &shared.1, request, work).await) }
+    });
+    let builder = builder();
+    let mut connection = pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
+
+    tokio::select! {
+        biased;
+        _ = &mut connection => return,
+        () = connections.stopped() => {}
+        () = activity.timed_out(|| connections.idle_timeout()) => {}
+    }
+    if connections.is_draining() {
+        // HTTP/1 has no way to say "send no more" but in a reply, so it gets the time for one.
+        activity.restart_idle_time();
+        // Needs no waker: only polling the connection, just before, can change this.
+        let is_http2 = poll_fn(|_| if activity.is_http2() { Poll::Ready(()) } else { Poll::Pending });
+        tokio::select! {
+            biased;
+            _ = &mut connection => return,
+            () = is_http2 => {}
+            () = activity.timed_out(|| LAST_CALL) => {}
+        }
+    }
+    connection.as_mut().graceful_shutdown();
+    activity.restart_idle_time();
+    tokio::select! {
+        biased;
+        _ = connection => {}
+        () = activity.timed_out(|| LAST_CALL) => {}
+    }
+}
+
+async fn answer(
+    connections: &Connections,
+    peer: &Arc<Peer>,
+    request: Request<Incoming>,
+    work: Work,
+) -> Response<ReplyBody> {
+    let is_http1 = request.version() < Version::HTTP_2;
+    let request = Drained::wrap(request, &work);
+    // hyper's limit is on its buffer, which can hold nearly twice as much.
+    let head: usize = request.headers().iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+    let mut response = if head > MAX_HEAD as usize {
+        Problem::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "The headers are larger than 64 KiB.").into_response()
+    } else {
+        connections.server.handle(request, peer).await
+    };
+    if is_http1 && connections.is_draining() && response.status() != StatusCode::SWITCHING_PROTOCOLS {
+        response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
+    response.map(|body| ReplyBody { body, work })
+}

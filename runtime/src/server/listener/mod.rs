@@ -1,0 +1,138 @@
+//! Accepts connections, and at shutdown lets them finish.
+
+mod activity;
+mod connection;
+pub(crate) mod local;
+mod reply;
+mod socket;
+mod tls;
+mod unread;
+
+use std::{
+    net::SocketAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use tokio::{
+    net::{TcpListener, TcpStream},
+    sync::{OwnedSemaphorePermit, Semaphore, watch},
+    time::{sleep, timeout},
+};
+
+pub(crate) use self::tls::Certificate;
+pub(super) use self::unread::Drained;
+use self::{activity::HEAD_TIMEOUT, socket::Socket};
+use super::{Server, peer::Peer};
+
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(15);
+/// After a failed `accept`, which would otherwise fail again at once.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
+
+/// What the connections of one listener share.
+struct Connections {
+    server: Arc<Server>,
+    capacity: u32,
+    slots: Arc<Semaphore>,
+    /// Closes when the drain starts.
+    stop: watch::Receiver<()>,
+}
+
+impl Connections {
+    fn new(server: Arc<Server>, capacity: u32, stop: watch::Receiver<()>) -> Arc<Self> {
+        Arc::new(Self { server, capacity, slots: Arc::new(Semaphore::new(capacity as usize)), stop })
+    }
+
+    async fn slot(&self) -> OwnedSemaphorePermit {
+        self.slots.clone().acquire_owned().await.expect("the semaphore is never closed")
+    }
+
+    fn is_full(&self) -> bool {
+        self.slots.available_permits() == 0
+    }
+
+    /// Idle connections give way sooner while others are waiting for a slot.
+    fn idle_timeout(&self) -> Duration {
+        let configured = self.server.idle_timeout;
+        if self.is_full() { configured.min(HEAD_TIMEOUT) } else { configured }
+    }
+
+    fn is_draining(&self) -> bool {
+        self.stop.has_changed().is_err()
+    }
+
+    async fn stopped(&self) {
+        let _ = self.stop.clone().changed().await;
+    }
+
+    async fn drain(&self) {
+        if timeout(DRAIN_TIMEOUT, self.slots.acquire_many(self.capacity)).await.is_err() {
+            tracing::warn!("closing the connections that are still open after 15 s");
+        }
+    }
+}
+
+/// Serves until `stop` closes, and then lets the requests under way finish.
+pub(crate) async fn serve(
+    server: Arc<Server>,
+    listener: TcpListener,
+    certificate: Option<&Certificate>,
+    stop: watch::Receiver<()>,
+) {
+    let connections = Connections::new(server.clone(), server.capacity.clients, stop);
+    tokio::select! {
+        () = connections.stopped() => {}
+        () = accept(&connections, &listener, certificate) => {}
+    }
+    // The kernel has already said yes to these, and closing the listener would reset them.
+    if let Ok(listener) = listener.into_std() {
+        while let Ok((slot, Ok((stream, address)))) =
+            connections.slots.clone().try_acquire_owned().map(|slot| (slot, listener.accept()))
+        {
+            if let Ok(stream) = stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream)) {
+                start(&connections, stream, address, slot, certificate);
+            }
+        }
+    }
+    connections.drain().await;
+}
+
+async fn accept(connections: &Arc<Connections>, listener: &TcpListener, certificate: Option<&Certificate>) {
+    let mut warned: Option<Instant> = None;
+    loop {
+        if connections.is_full() && warned.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
+            tracing::warn!(limit = connections.capacity, "the limit on connections is reached; new ones wait");
+            warned = Some(Instant::now());
+        }
+        let slot = connections.slot().await;
+        match listener.accept().await {
+            Ok((stream, address)) => start(connections, stream, address, slot, certificate),
+            Err(error) => {
+                tracing::warn!(cause = error.to_string(), "cannot accept a connection");
+                sleep(ACCEPT_PAUSE).await;
+            }
+        }
+    }
+}
+
+fn start(
+    connections: &Arc<Connections>,
+    stream: TcpStream,
+    address: SocketAddr,
+    slot: OwnedSemaphorePermit,
+    certificate: Option<&Certificate>,
+) {
+    let peer = Peer::remote(address.ip(), certificate.is_some(), slot);
+    let (socket, activity) = Socket::tcp(stream);
+    let connections = connections.clone();
+    match certificate.map(Certificate::acceptor) {
+        None => tokio::spawn(connection::serve(connections, socket, activity, peer)),
+        Some(tls) => tokio::spawn(async move {
+            if let Ok(Ok(stream)) = timeout(HEAD_TIMEOUT, tls.accept(socket)).await {
+                activity.await_first_request();
+                connection::serve(connections, stream, activity, peer).await;
+            }
+        }),
+    };
+}

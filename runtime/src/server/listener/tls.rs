@@ -1,0 +1,115 @@
+//! The listener's certificate, which follows its files as they are renewed.
+
+use std::{sync::Arc, time::Duration};
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use rustls::{
+    ServerConfig,
+    pki_types::{PrivateKeyDer, pem::PemObject},
+};
+use tokio_rustls::TlsAcceptor;
+
+use crate::{
+    config::Tls,
+    error::{Error, Result},
+    files, net,
+    secret::sha256,
+};
+
+const LOOK_INTERVAL: Duration = Duration::from_secs(2);
+
+#[derive(Clone)]
+pub(crate) struct Certificate(Arc<Inner>);
+
+struct Inner {
+    settings: Tls,
+    /// Replaced whole, so that no session is resumed under the old certificate.
+    config: ArcSwap<ServerConfig>,
+    seen: Mutex<Seen>,
+}
+
+/// The files at the last look.
+struct Seen {
+    /// Of the pair that is being served.
+    digest: [u8; 32],
+    /// Kept so that it is logged once, and not at every look.
+    error: Option<String>,
+}
+
+struct Pem {
+    chain: String,
+    key: String,
+}
+
+impl Pem {
+    fn read(settings: &Tls) -> Result<Self> {
+        let read = |path| files::read_text(path, files::MAX_TEXT);
+        Ok(Self { key: read(&settings.key_file.0)?, chain: read(&settings.cert_file.0)? })
+    }
+
+    fn digest(&self) -> [u8; 32] {
+        sha256([self.chain.as_str(), &self.key].concat().as_bytes())
+    }
+
+    fn server_config(&self, settings: &Tls) -> Result<ServerConfig> {
+        let key = PrivateKeyDer::from_pem_slice(self.key.as_bytes()).map_err(|_| {
+            let file = settings.key_file.0.display();
+            Error::invalid(format_args!("keyFile: {file} holds no unencrypted PEM private key"))
+        })?;
+        let chain = net::certificates(&self.chain, &settings.cert_file)?;
+        let mut config = ServerConfig::builder_with_provider(net::crypto())
+            .with_safe_default_protocol_versions()
+            .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
+            .map_err(|error| Error::invalid(format_args!("the certificate and key do not work together: {error}")))?;
+        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        Ok(config)
+    }
+}
+
+impl Certificate {
+    pub(crate) fn load(settings: &Tls) -> Result<Self> {
+        let pem = Pem::read(settings)?;
+        Ok(Self(Arc::new(Inner {
+            config: ArcSwap::from_pointee(pem.server_config(settings)?),
+            seen: Mutex::new(Seen { digest: pem.digest(), error: None }),
+            settings: settings.clone(),
+        })))
+    }
+
+    pub(super) fn acceptor(&self) -> TlsAcceptor {
+        self.0.config.load_full().into()
+    }
+
+    /// Serves what the files hold now, if that is a working pair.
+    pub(crate) async fn reload(&self) {
+        let inner = self.0.clone();
+        let _ = tokio::task::spawn_blocking(move || inner.reload()).await;
+    }
+
+    pub(crate) async fn follow_files(self) {
+        loop {
+            tokio::time::sleep(LOOK_INTERVAL).await;
+            self.reload().await;
+        }
+    }
+}
+
+impl Inner {
+    fn reload(&self) {
+        let mut seen = self.seen.lock();
+        let loaded = Pem::read(&self.settings).and_then(|pem| {
+            if pem.digest() != seen.digest {
+                self.config.store(Arc::new(pem.server_config(&self.settings)?));
+                seen.digest = pem.digest();
+                tracing::info!("loaded a new certificate");
+            }
+            Ok(())
+        });
+        let error = loaded.err().map(|error| error.to_string());
+        if let Some(cause) = error.as_ref().filter(|_| error != seen.error) {
+            tracing::warn!(cause, "cannot load the new certificate; the old one keeps serving");
+        }
+        seen.error = error;
+    }
+}

@@ -1,0 +1,153 @@
+//! The other end of a connection, and whether to believe what it says of a client behind it.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+};
+
+use http::{HeaderMap, HeaderValue};
+use tokio::sync::OwnedSemaphorePermit;
+
+use crate::{
+    chain::{same_name, starts_like},
+    config::File,
+    net::Network,
+};
+
+/// A client can fill `X-Forwarded-For` with thousands of trusted addresses.
+const MAX_HOPS: usize = 32;
+
+pub(crate) struct Peer {
+    /// `None` on the local socket, which only our own user can reach.
+    pub(super) address: Option<(IpAddr, HeaderValue)>,
+    pub(super) tls: bool,
+    /// A WebSocket keeps this after hyper has let go.
+    _slot: Option<OwnedSemaphorePermit>,
+}
+
+impl Peer {
+    pub(crate) fn local(slot: Option<OwnedSemaphorePermit>) -> Arc<Self> {
+        Arc::new(Self { address: None, tls: false, _slot: slot })
+    }
+
+    pub(super) fn remote(address: IpAddr, tls: bool, slot: OwnedSemaphorePermit) -> Arc<Self> {
+        let address = address.to_canonical();
+        let text = crate::actor::header_value(&address.to_string());
+        Arc::new(Self { address: Some((address, text)), tls, _slot: Some(slot) })
+    }
+
+    fn ip(&self) -> Option<IpAddr> {
+        self.address.as_ref().map(|(address, _)| *address)
+    }
+}
+
+/// Whose forwarded headers count.
+pub(super) enum TrustedProxies {
+    /// `trustedProxies` is set, and decides for every route.
+    Listed(Vec<Network>),
+    /// It is not, so each `trustForwardedHeaders` trusts all peers or none.
+    BySwitch { forward_auth: bool, upstream: bool },
+}
+
+impl TrustedProxies {
+    pub(super) fn of(file: &File) -> Self {
+        match &file.trusted_proxies {
+            Some(networks) => Self::Listed(networks.to_vec()),
+            None => Self::BySwitch {
+                forward_auth: file.forward_auth.trust_forwarded_headers,
+                upstream: file.upstream.as_ref().is_some_and(|upstream| upstream.trust_forwarded_headers),
+            },
+        }
+    }
+
+    fn lists(&self, address: Option<IpAddr>) -> bool {
+        let Self::Listed(networks) = self else { return false };
+        address.is_some_and(|address| networks.iter().any(|network| network.contains(address)))
+    }
+
+    /// Whether `peer` is left out of a list that was given.
+    pub(super) fn excludes(&self, peer: &Peer) -> bool {
+        matches!(self, Self::Listed(_)) && !self.lists(peer.ip())
+    }
+
+    pub(super) fn at_forward_auth(&self, peer: &Peer) -> bool {
+        matches!(self, Self::BySwitch { forward_auth: true, .. }) || self.lists(peer.ip())
+    }
+
+    pub(super) fn in_reverse_proxy(&self, peer: &Peer) -> bool {
+        matches!(self, Self::BySwitch { upstream: true, .. }) || self.lists(peer.ip())
+    }
+
+    /// Walks `X-Forwarded-For` from its end, for as long as a trusted proxy vouches for the next address.
+    pub(super) fn client_address(&self, peer: &Peer, headers: &HeaderMap) -> Option<IpAddr> {
+        let mut client = peer.ip();
+        if self.at_forward_auth(peer) || self.in_reverse_proxy(peer) {
+            let lines = headers.get_all("x-forwarded-for").iter().rev();
+            let hops = lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b','));
+            for hop in hops.take(MAX_HOPS).map_while(parse_hop) {
+                client = Some(hop);
+                if !self.lists(client) {
+                    break;
+                }
+            }
+        }
+        client
+    }
+}
+
+/// Some load balancers add the client's port.
+fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
+    let hop = str::from_utf8(hop.trim_ascii()).ok()?;
+    let with_port = || hop.parse::<SocketAddr>().ok().map(|address| address.ip());
+    hop.trim_matches(['[', ']']).parse().ok().or_else(with_port).map(|address: IpAddr| address.to_canonical())
+}
+
+/// Whether a header is a proxy's word on where the request came from, in any spelling.
+pub(super) fn is_forwarded_header(name: &str) -> bool {
+    starts_like(name, "xforwarded") || name == "forwarded" || same_name(name, "x-real-ip")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn client(proxies: &TrustedProxies, peer: &str, lines: &[&str]) -> String {
+        let peer = Peer { address: Some((peer.parse().unwrap(), 0.into())), tls: false, _slot: None };
+        let headers = lines
+            .iter()
+            .map(|line| ("x-forwarded-for".parse().unwrap(), HeaderValue::from_bytes(line.as_bytes()).unwrap()))
+            .collect();
+        proxies.client_address(&peer, &headers).unwrap().to_string()
+    }
+
+    fn listed() -> TrustedProxies {
+        TrustedProxies::Listed(["10.0.0.0/8", "::1"].map(|network| network.parse().unwrap()).to_vec())
+    }
+
+    #[test]
+    fn the_client_is_the_last_hop_that_is_not_listed() {
+        for (peer, lines, expected) in [
+            ("192.0.2.9", &["192.0.2.1"][..], "192.0.2.9"),
+            ("10.0.0.1", &[], "10.0.0.1"),
+            ("10.0.0.1", &["192.0.2.1, 192.0.2.2, 10.0.0.2"], "192.0.2.2"),
+            ("::1", &["192.0.2.1", "192.0.2.2:4711", "::ffff:10.0.0.2"], "192.0.2.2"),
+            ("10.0.0.1", &["[2001:db8::1]:443"], "2001:db8::1"),
+            ("10.0.0.1", &["10.0.0.3, 10.0.0.2"], "10.0.0.3"),
+            ("10.0.0.1", &["192.0.2.1, unknown, 10.0.0.2"], "10.0.0.2"),
+        ] {
+            assert_eq!(client(&listed(), peer, lines), expected, "{lines:?}");
+        }
+        for (forward_auth, expected) in [(true, "10.0.0.2"), (false, "10.0.0.1")] {
+            let proxies = TrustedProxies::BySwitch { forward_auth, upstream: false };
+            assert_eq!(client(&proxies, "10.0.0.1", &["192.0.2.1, 10.0.0.2"]), expected);
+        }
+    }
+
+    #[test]
+    fn nothing_that_a_client_writes_changes_its_address() {
+        for forged in crate::noise::strings(&["10.0.0.7", "::1", ",", ",", " ", "[", "]", ":", "1", "é"]) {
+            assert_eq!(client(&listed(), "10.0.0.1", &[&format!("{forged}, 192.0.2.1")]), "192.0.2.1");
+            assert_eq!(client(&listed(), "10.0.0.1", &[&forged, "192.0.2.1"]), "192.0.2.1");
+        }
+    }
+}

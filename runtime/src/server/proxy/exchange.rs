@@ -1,0 +1,115 @@
+//! Sends one request to the upstream, again where that is safe, and returns its connection to the pool.
+
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use axum::body::Body;
+use bytes::Bytes;
+use http::{Request, Response, Uri, header, request::Parts, uri::PathAndQuery};
+use http_body::{Body as _, Frame, SizeHint};
+use hyper::{body::Incoming, client::conn::TrySendError};
+
+use super::{
+    failure::Failure,
+    outgoing::{Outgoing, Progress},
+    pool::{Pool, Sender},
+};
+
+pub(super) async fn send(
+    pool: &Arc<Pool>,
+    parts: Parts,
+    target: &PathAndQuery,
+    body: Outgoing,
+) -> Result<Response<Body>, Failure> {
+    let mut spare = (parts.method.is_safe() && body.is_end_stream()).then(|| parts.clone());
+    let (mut request, mut reuse) = (Request::from_parts(parts, body), true);
+    loop {
+        let (sender, was_idle) = pool.take(reuse).await?;
+        let mut error = match send_on(pool, sender, request, target).await {
+            Ok(response) => return Ok(response),
+            Err(error) => error,
+        };
+        request = match error.take_message().filter(|_| was_idle) {
+            // The connection had closed in the pool, so nothing was sent.
+            Some(unsent) => unsent,
+            // It may have closed just as we wrote. The other idle ones are as old, so take a new one.
+            None => {
+                let error = error.into_error();
+                let parts = spare.take().filter(|_| !error.is_parse()).ok_or_else(|| Failure::of(&error))?;
+                reuse = false;
+                Request::from_parts(parts, Outgoing::new(Body::empty()))
+            }
+        };
+    }
+}
+
+async fn send_on(
+    pool: &Arc<Pool>,
+    sender: Sender,
+    mut request: Request<Outgoing>,
+    target: &PathAndQuery,
+) -> Result<Response<Body>, TrySendError<Request<Outgoing>>> {
+    match sender {
+        Sender::Http1(mut sender) => {
+            *request.uri_mut() = if target == "/" { Uri::default() } else { target.clone().into() };
+            request.headers_mut().entry(header::HOST).or_insert_with(|| pool.origin.host_header());
+            let response = sender.try_send_request(request).await?;
+            // hyper says when both bodies have ended.
+            if sender.is_ready() {
+                pool.put_back(Sender::Http1(sender));
+            } else {
+                let pool = pool.clone();
+                tokio::spawn(async move { sender.ready().await.map(|()| pool.put_back(Sender::Http1(sender))) });
+            }
+            Ok(response.map(Body::new))
+        }
+        Sender::Http2(mut sender) => {
+            *request.uri_mut() = pool.origin.join(target.clone());
+            request.headers_mut().remove(header::HOST);
+            let upload = request.body().progress();
+            let response = sender.try_send_request(request).await?;
+            let (pool, sender) = (pool.clone(), Some(Sender::Http2(sender)));
+            Ok(response.map(|body| Body::new(Http2Reply { body, ended: false, upload, pool, sender })))
+        }
+    }
+}
+
+/// Holds its connection. One whose reply did not end may be dead, and is not used again.
+struct Http2Reply {
+    body: Incoming,
+    ended: bool,
+    upload: Progress,
+    pool: Arc<Pool>,
+    sender: Option<Sender>,
+}
+
+impl http_body::Body for Http2Reply {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
+        self.ended = frame.as_ref().is_none_or(|frame| frame.as_ref().is_ok_and(Frame::is_trailers));
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+impl Drop for Http2Reply {
+    fn drop(&mut self) {
+        let ended = self.ended || self.body.is_end_stream() || self.body.size_hint().exact() == Some(0);
+        if let Some(sender) = self.sender.take().filter(|_| ended && self.upload.is_over()) {
+            self.pool.put_back(sender);
+        }
+    }
+}
