@@ -1,19 +1,18 @@
 """WebSockets, HTTP/2 and TLS, on both sides of the reverse proxy."""
 
-import socket
+import json
 import threading
+import time
 from contextlib import contextmanager
 
-import h2.config
-import h2.connection
-import h2.events
 import httpx
 import pytest
 import websockets.sync.client
 import websockets.sync.server
 from certificates import client_tls, listener_tls, make_certificates, server_tls
-from gateway import ADA, SESSION, Gateway, identity, send, stated
-from upstream import Request, Upstream
+from gateway import ADA, SESSION, Gateway, chain, connect, identity, send, stated
+from http2_client import Http2Client
+from upstream import Http2Upstream, Upstream
 from websockets.exceptions import InvalidStatus
 
 
@@ -41,42 +40,15 @@ def open_websocket(server, headers, **options):
     return websockets.sync.client.connect(url, additional_headers=headers, proxy=None, open_timeout=60, **options)
 
 
-class Http2Upstream(Upstream):
-    """Speaks only HTTP/2. Echoes the body, and ends with a trailer as gRPC does."""
-
-    def finish_request(self, connection, _):
-        peer = h2.connection.H2Connection(h2.config.H2Configuration(client_side=False, header_encoding="latin-1"))
-        peer.initiate_connection()
-        streams = {}
-        while data := connection.recv(1 << 16):
-            for event in peer.receive_data(data):
-                if isinstance(event, h2.events.RequestReceived):
-                    line = dict(event.headers)
-                    streams[event.stream_id] = Request(line[":method"], line[":path"], event.headers)
-                elif isinstance(event, h2.events.DataReceived):
-                    streams[event.stream_id].body += event.data
-                elif isinstance(event, h2.events.StreamEnded):
-                    self.requests.append(streams[event.stream_id])
-                    peer.send_headers(event.stream_id, [(":status", "200")])
-                    peer.send_data(event.stream_id, streams[event.stream_id].body)
-                    peer.send_headers(event.stream_id, [("grpc-status", "0")], end_stream=True)
-            connection.sendall(peer.data_to_send())
+def send_http2(port, *args, **options):
+    with connect(port) as connection:
+        return Http2Client(connection).send(*args, **options)
 
 
-def http2_events(port, headers, body):
-    """What a client without TLS hears in reply to one request."""
-    peer = h2.connection.H2Connection(h2.config.H2Configuration(header_encoding="latin-1"))
-    peer.initiate_connection()
-    peer.send_headers(1, [(":scheme", "http"), (":authority", "app.example"), (":path", "/"), *headers.items()])
-    peer.send_data(1, body, end_stream=True)
-    events = {}
-    with socket.create_connection(("127.0.0.1", port), timeout=60) as connection:
-        while h2.events.StreamEnded not in events:
-            connection.sendall(peer.data_to_send())
-            data = connection.recv(1 << 16)
-            assert data and h2.events.StreamReset not in events, events
-            events |= {type(event): event for event in peer.receive_data(data)}
-    return events
+def guest_reading(directory, *headers):
+    """An `authentication` section whose guest takes its first header's value for the id."""
+    [badge] = chain(directory)["authenticators"]
+    return {"authenticators": [badge | {"headers": headers}]}
 
 
 @pytest.mark.parametrize("secure", [False, True], ids=["ws", "wss"])
@@ -103,6 +75,15 @@ def test_a_websocket_needs_credentials_and_its_own_site(serve):
             assert refusal.value.response.status_code == status
         with open_websocket(server, {"Cookie": SESSION, "Origin": server.url}) as websocket:
             assert websocket.recv(60) == "ada"
+
+
+def test_a_quiet_websocket_outlasts_the_idle_timeout(serve):
+    with echo_server() as url:
+        with open_websocket(serve({"upstream": {"url": url}, "server": {"idleTimeout": "1s"}}), ADA) as websocket:
+            assert websocket.recv(60) == "ada"
+            time.sleep(3)
+            websocket.send("still here")
+            assert websocket.recv(60) == "still here"
 
 
 def test_no_other_upgrade_is_passed_on(serve):
@@ -139,18 +120,38 @@ def test_a_client_may_use_http2_and_tls(serve, certificates, secure, version):
 
 def test_an_http2_get_keeps_a_body_of_unknown_length(serve):
     with Upstream() as upstream:
-        http2_events(serve({"upstream": {"url": upstream.url}}).port, {":method": "GET"} | ADA, b"query")
+        send_http2(serve({"upstream": {"url": upstream.url}}).port, "/", ADA, body=b"query")
     assert upstream.requests[0].body == b"query"
+
+
+@pytest.mark.parametrize(("header", "expected"), [("cookie", "x=1; y=2"), ("host", "app.example")])
+def test_a_guest_sees_the_same_over_http2_as_over_http1(serve, tmp_path, header, expected):
+    server = serve({"authentication": guest_reading(tmp_path, header)})
+    over_http1 = send(server.port, "/_auth/whoami", {"Cookie": "x=1; y=2"})
+    over_http2 = send_http2(server.port, "/_auth/whoami", {"cookie": "x=1"}, {"cookie": "y=2"})
+    for reply in over_http1, over_http2:
+        assert reply.status == 200, reply.body
+        assert json.loads(reply.body)["actor"]["id"] == expected
+
+
+def test_the_upstream_gets_our_forwarded_headers_although_an_entry_reads_them(serve, tmp_path):
+    ours = {"x-forwarded-for": "127.0.0.1", "x-forwarded-host": "app.example", "x-forwarded-proto": "http"}
+    with Upstream() as upstream:
+        server = serve({"authentication": guest_reading(tmp_path, *ours), "upstream": {"url": upstream.url}})
+        for claimed in [{}, dict.fromkeys(ours, "made-up")]:
+            seen = Gateway(server.port, upstream, server).passed("/", ADA, claimed)
+            assert {name: seen.header(name) for name in ours} == ours
 
 
 @pytest.mark.parametrize("secure", [False, True], ids=["h2c", "negotiated"])
 def test_the_upstream_may_speak_http2(serve, certificates, secure):
-    with Http2Upstream(tls=server_tls(certificates, "h2") if secure else None) as upstream:
+    tls = server_tls(certificates, "h2") if secure else None
+    with Http2Upstream(lambda request: (200, {}, request.body), tls=tls) as upstream:
         server = serve({"upstream": {"url": upstream.url, "caFile": certificates.ca, "http2": not secure}})
         reply = server.http.post("/a%2Fb", headers=ADA, content=iter([b"he", b"llo"]))
         assert (reply.http_version, reply.text) == ("HTTP/1.1", "hello")
-        events = http2_events(server.port, {":method": "POST", "te": "trailers"} | ADA, b"call")
-        assert events[h2.events.TrailersReceived].headers == [("grpc-status", "0")]
+        reply = send_http2(server.port, "/", ADA, {"te": "trailers"}, method="POST", body=b"call")
+        assert reply.trailers == [("grpc-status", "0")]
     first, second = upstream.requests
     assert (first.target, identity(first.headers)) == ("/a%2Fb", stated("ada", "token"))
     assert (second.body, second.header("te")) == (b"call", "trailers")

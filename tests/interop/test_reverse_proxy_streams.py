@@ -128,14 +128,14 @@ def test_events_arrive_one_by_one_and_outlast_every_timeout(serve):
     heard = threading.Semaphore(0)
 
     def events():
-        # The pause passes `upstream.timeout`, and the 10 s that a connection may idle.
+        # The pause passes `upstream.timeout`, `server.idleTimeout` and the 10 s that a head may take.
         for number, pause in enumerate([0, 11, 0]):
             time.sleep(pause)
             yield b"data: %d\n\n" % number
             assert heard.acquire(timeout=60)
 
     with Upstream(lambda _: (200, {"Content-Type": "text/event-stream"}, events())) as upstream:
-        server = serve({"upstream": {"url": upstream.url, "timeout": "2s"}})
+        server = serve({"upstream": {"url": upstream.url, "timeout": "2s"}, "server": {"idleTimeout": "2s"}})
         with connect(server.port) as idle, connect(server.port) as client:
             idle.sendall(head("GET", "/_auth/health"))
             read_reply(idle)

@@ -1,8 +1,13 @@
 """A service to stand behind a proxy. It records what reaches it."""
 
 import threading
+from contextlib import suppress
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import h2.config
+import h2.connection
+import h2.events
 
 PIECE = 1 << 16
 
@@ -52,6 +57,7 @@ class Handler(BaseHTTPRequestHandler):
         # `self.path` has had its leading slashes tidied.
         target = self.requestline.split(" ")[1]
         request = Request(self.command, target, list(self.headers.raw_items()), client_port=self.client_address[1])
+        self.server.before_body(request)
         kept = bytearray()
         for piece in self.read_body(request):
             request.size += len(piece)
@@ -109,7 +115,8 @@ class Upstream(ThreadingHTTPServer):
     """An HTTP/1.1 server on loopback, as a context manager.
 
     `respond(request)` returns `(status, headers, body)`: the headers as a dict or as pairs, and the body as
-    text, as bytes, or as an iterator of bytes, each sent as a chunk. `tls` is an `ssl.SSLContext`.
+    text, as bytes, or as an iterator of bytes, each sent as a chunk. It hangs up by raising `EOFError`.
+    `tls` is an `ssl.SSLContext`.
     """
 
     request_queue_size = 128
@@ -125,6 +132,9 @@ class Upstream(ThreadingHTTPServer):
         if tls:
             self.socket = tls.wrap_socket(self.socket, server_side=True, do_handshake_on_connect=False)
 
+    def before_body(self, request):
+        """Replace this to hold an upload back."""
+
     def shutdown_request(self, request):
         super().shutdown_request(request)
         self.closed_connections += 1
@@ -136,3 +146,31 @@ class Upstream(ThreadingHTTPServer):
     def __exit__(self, *_):
         self.shutdown()
         self.server_close()
+
+
+class Http2Upstream(Upstream):
+    """Speaks only HTTP/2. A reply's body is bytes that fit one frame, and a trailer follows it as in gRPC."""
+
+    def finish_request(self, connection, address):
+        with suppress(OSError, EOFError):
+            self.converse(connection, address[1])
+
+    def converse(self, connection, client_port):
+        peer = h2.connection.H2Connection(h2.config.H2Configuration(client_side=False, header_encoding="latin-1"))
+        peer.initiate_connection()
+        streams = {}
+        while data := connection.recv(PIECE):
+            for event in peer.receive_data(data):
+                if isinstance(event, h2.events.RequestReceived):
+                    line = dict(event.headers)
+                    request = Request(line[":method"], line[":path"], event.headers, client_port=client_port)
+                    streams[event.stream_id] = request
+                elif isinstance(event, h2.events.DataReceived):
+                    streams[event.stream_id].body += event.data
+                elif isinstance(event, h2.events.StreamEnded):
+                    self.requests.append(streams[event.stream_id])
+                    status, headers, body = self.respond(streams[event.stream_id])
+                    peer.send_headers(event.stream_id, [(":status", str(status)), *headers.items()])
+                    peer.send_data(event.stream_id, body)
+                    peer.send_headers(event.stream_id, [("grpc-status", "0")], end_stream=True)
+            connection.sendall(peer.data_to_send())
