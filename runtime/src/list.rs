@@ -49,6 +49,12 @@ fn is_distinguished_name(text: &str) -> bool {
     text.split(',').skip(1).any(is_part)
 }
 
+/// Whether `item` is what YAML leaves of an LDAP name's tail, when the name stands in brackets without quotes.
+fn is_tail_of_a_name(item: &str) -> bool {
+    let is_container = |key: &str| ["ou", "dc", "o"].iter().any(|known| key.trim().eq_ignore_ascii_case(known));
+    !item.contains(',') && item.split_once('=').is_some_and(|(key, _)| is_container(key))
+}
+
 struct EitherForm<T>(PhantomData<T>);
 
 impl<'de, T: FromStr<Err: fmt::Display>> de::Visitor<'de> for EitherForm<T> {
@@ -60,6 +66,11 @@ impl<'de, T: FromStr<Err: fmt::Display>> de::Visitor<'de> for EitherForm<T> {
 
     fn visit_seq<A: de::SeqAccess<'de>>(self, seq: A) -> Result<List<T>, A::Error> {
         let items = Vec::<String>::deserialize(de::value::SeqAccessDeserializer::new(seq))?;
+        if items.iter().skip(1).any(|item| is_tail_of_a_name(item)) {
+            return Err(de::Error::custom(
+                r#"these items look like the parts of one LDAP name; put it in quotes, like ["cn=*,ou=admins,dc=example"]"#,
+            ));
+        }
         let whole = parse_each(items.iter().map(String::as_str));
         match items.as_slice() {
             // A header name or an origin holds no comma, so `["${HOSTS}"]` has only one reading.
@@ -76,7 +87,7 @@ impl<'de, T: FromStr<Err: fmt::Display>> de::Visitor<'de> for EitherForm<T> {
         // Split, the start of such a name would match far more than its writer meant.
         if is_distinguished_name(text) {
             return Err(E::custom(
-                r#"text is split at its commas, but this looks like one LDAP name; write a list, like ["cn=*,ou=admins"]"#,
+                r#"text is split at its commas, but this looks like one LDAP name; write a list, like ["cn=*,ou=admins,dc=example"]"#,
             ));
         }
         parse_each(text.split(','))

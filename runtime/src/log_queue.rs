@@ -22,8 +22,14 @@ use crate::policy::AUDIT;
 /// A pipe that is writable takes this much without blocking.
 const PIPE_BUF: usize = 4096;
 
-static QUEUE: Mutex<Queue> =
-    Mutex::new(Queue { lines: VecDeque::new(), bytes: [0; 2], dropped: [0; 2], reported: [0; 2], works: true });
+static QUEUE: Mutex<Queue> = Mutex::new(Queue {
+    lines: VecDeque::new(),
+    bytes: [0; 2],
+    refused_audit_lines: Vec::new(),
+    dropped: [0; 2],
+    reported: [0; 2],
+    works: true,
+});
 static CHANGED: Condvar = Condvar::new();
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,6 +49,7 @@ impl Kind {
 
 struct Line {
     kind: Kind,
+    room: usize,
     text: Vec<u8>,
     written: usize,
 }
@@ -51,16 +58,29 @@ struct Line {
 struct Queue {
     lines: VecDeque<Line>,
     bytes: [usize; 2],
+    /// Those whose write failed, as on a closed pipe or a full disk.
+    refused_audit_lines: Vec<u8>,
     dropped: [u64; 2],
     reported: [u64; 2],
     /// The last write did not fail.
     works: bool,
 }
 
+impl Queue {
+    fn note_refused(&mut self, kind: Kind, room: usize, text: &[u8]) {
+        self.dropped[kind as usize] += 1;
+        if kind == Kind::Audit && self.refused_audit_lines.len() + text.len() <= room {
+            self.refused_audit_lines.extend(text);
+        }
+    }
+}
+
 /// Where `tracing` sends its lines.
 #[derive(Clone, Copy)]
 pub(crate) struct LogQueue {
     kind: Kind,
+    /// Of its kind's room, how much this line may fill.
+    room: usize,
     /// A terminal can block a write although it was ready, so only the thread writes to one.
     is_terminal: bool,
 }
@@ -68,7 +88,7 @@ pub(crate) struct LogQueue {
 impl LogQueue {
     pub(crate) fn start() -> io::Result<Self> {
         std::thread::Builder::new().name("portcullis-log".into()).spawn(write_queued)?;
-        Ok(Self { kind: Kind::Ordinary, is_terminal: io::stderr().is_terminal() })
+        Ok(Self { kind: Kind::Ordinary, room: Kind::Ordinary.room(), is_terminal: io::stderr().is_terminal() })
     }
 }
 
@@ -80,7 +100,10 @@ impl MakeWriter<'_> for LogQueue {
     }
 
     fn make_writer_for(&self, event: &tracing::Metadata<'_>) -> Self {
-        Self { kind: if event.target() == AUDIT { Kind::Audit } else { Kind::Ordinary }, ..*self }
+        let kind = if event.target() == AUDIT { Kind::Audit } else { Kind::Ordinary };
+        // Anyone can cause a refused sign-in, which must not crowd out the record of a change.
+        let is_refusal = kind == Kind::Audit && *event.level() == tracing::Level::WARN;
+        Self { kind, room: if is_refusal { kind.room() / 8 } else { kind.room() }, ..*self }
     }
 }
 
@@ -97,12 +120,13 @@ impl Write for LogQueue {
                     CHANGED.notify_all();
                 }
             }
-            Ok(written) if written > 0 || queue.bytes[kind as usize] + text.len() <= kind.room() => {
+            Ok(written) if written > 0 || queue.bytes[kind as usize] + text.len() <= self.room => {
                 queue.bytes[kind as usize] += text.len();
-                queue.lines.push_back(Line { kind, text: text.to_vec(), written });
+                queue.lines.push_back(Line { kind, room: self.room, text: text.to_vec(), written });
                 CHANGED.notify_all();
             }
-            _ => queue.dropped[kind as usize] += 1,
+            Ok(_) => queue.dropped[kind as usize] += 1,
+            Err(_) => queue.note_refused(kind, self.room, text),
         }
         Ok(text.len())
     }
@@ -136,8 +160,11 @@ fn write_queued() {
         // The line stays in the queue meanwhile, so that `finish` finds it if the write never ends.
         while let Some((kind, rest)) = queue.lines.front().map(|line| (line.kind, line.text[line.written..].to_vec())) {
             queue.works = MutexGuard::unlocked(&mut queue, || write_while_ready(&rest, None).is_ok());
-            queue.bytes[kind as usize] -= queue.lines.pop_front().map_or(0, |line| line.text.len());
-            queue.dropped[kind as usize] += u64::from(!queue.works);
+            let line = queue.lines.pop_front().expect("only this thread takes lines");
+            queue.bytes[kind as usize] -= line.text.len();
+            if !queue.works {
+                queue.note_refused(kind, line.room, &line.text);
+            }
         }
         CHANGED.notify_all();
         let dropped = queue.dropped;
@@ -159,14 +186,15 @@ pub(crate) fn dropped(kind: Kind) -> u64 {
     QUEUE.lock().dropped[kind as usize]
 }
 
-/// Waits for the queue to empty. Returns the audit lines that have not gone out, and a count of any that are lost.
+/// Waits for the queue to empty. Returns the audit lines that have not gone out, and the count of any that were dropped.
 pub(crate) fn finish(patience: Duration) -> Vec<u8> {
     let (deadline, mut queue) = (Instant::now() + patience, QUEUE.lock());
     CHANGED.wait_while_until(&mut queue, |queue| !queue.lines.is_empty(), deadline);
-    let audit_lines = queue.lines.iter().filter(|line| line.kind == Kind::Audit);
-    let mut unwritten: Vec<u8> = audit_lines.flat_map(|line| line.text.iter().copied()).collect();
+    let mut unwritten = std::mem::take(&mut queue.refused_audit_lines);
+    unwritten.extend(queue.lines.iter().filter(|line| line.kind == Kind::Audit).flat_map(|line| &line.text));
     if let lost @ 1.. = queue.dropped[Kind::Audit as usize] {
-        let _ = writeln!(unwritten, r#"{{"message":"audit lines were dropped","audit_lines":{lost}}}"#);
+        let _ =
+            writeln!(unwritten, r#"{{"message":"audit lines that standard error never took","audit_lines":{lost}}}"#);
     }
     unwritten
 }

@@ -16,12 +16,21 @@ pub struct Request<'a> {
     pub(crate) authority: Option<&'a str>,
     pub(crate) path_with_query: Option<&'a str>,
     pub(crate) version: Version,
+    /// Part of the line is withheld, because a proxy's headers disagree on it.
+    pub(crate) line_is_disputed: bool,
 }
 
 impl<'a> Request<'a> {
     /// A request of which only the headers are known.
     pub fn new(headers: &'a HeaderMap) -> Self {
-        Self { headers, method: None, authority: None, path_with_query: None, version: Version::HTTP_11 }
+        Self {
+            headers,
+            method: None,
+            authority: None,
+            path_with_query: None,
+            version: Version::HTTP_11,
+            line_is_disputed: false,
+        }
     }
 
     fn with_line(headers: &'a HeaderMap, method: &'a Method, uri: &'a Uri, version: Version) -> Self {
@@ -32,6 +41,7 @@ impl<'a> Request<'a> {
             authority: uri.authority().map(|authority| authority.as_str()).or_else(host),
             path_with_query: uri.path_and_query().map(|target| target.as_str()),
             version,
+            line_is_disputed: false,
         }
     }
 

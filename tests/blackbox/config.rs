@@ -119,6 +119,8 @@ fn text_that_reads_as_an_ldap_name_is_not_split() {
     let deployment = Deployment::new();
     deployment.configure("policies:\n  - actors: '*,ou=admins,dc=t'\n    privileges: [MANAGE_ACCESS_TOKENS]");
     deployment.run(&["check"]).fails_with("portcullis.yaml:2: policies[0].actors: text is split at its commas");
+    deployment.configure("policies:\n  - actors: [cn=*,ou=admins,dc=t]\n    privileges: [MANAGE_ACCESS_TOKENS]");
+    deployment.run(&["check"]).fails_with("the parts of one LDAP name; put it in quotes");
 }
 
 #[test]

@@ -1,11 +1,13 @@
 //! What the log says of a refusal, and what happens when nobody reads it.
 
-use rustix::process::Signal;
+use std::process::Stdio;
+
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
 use crate::{
     jwt,
-    server::{Server, eventually},
+    server::{Deployment, Server, binary, eventually},
 };
 
 /// Refusals whose lines fill the pipe and the queue behind it.
@@ -71,4 +73,31 @@ fn audit_lines_that_are_unread_at_exit_go_to_the_data_directory() {
     assert!(server.exits_cleanly());
     let kept = std::fs::read_to_string(server.deployment.path("data/unwritten-audit.log")).unwrap();
     assert!(kept.contains(&id) && !kept.contains("request refused"), "{kept}");
+}
+
+#[test]
+fn audit_lines_that_a_closed_log_refuses_go_to_the_data_directory() {
+    let deployment = Deployment::new();
+    let mut command = deployment.command(binary());
+    command.args(["serve", "--listen", "127.0.0.1:0"]).stdout(Stdio::null()).stderr(Stdio::piped());
+    let mut server = command.spawn().unwrap();
+    drop(server.stderr.take());
+    eventually("its socket", || deployment.path("data/server.sock").exists().then_some(()));
+    let created = deployment.run(&["token", "create", "--actor", "ada"]);
+    kill_process(Pid::from_child(&server), Signal::TERM).unwrap();
+    assert!(server.wait().unwrap().success() && created.success);
+    assert!(std::fs::read_to_string(deployment.path("data/unwritten-audit.log")).unwrap().contains("token issued"));
+}
+
+#[test]
+fn refusals_cannot_crowd_a_change_out_of_the_audit_queue() {
+    let server = Server::with_config("");
+    let (pause, stranger) = (server.stop_reading_log(), jwt::session(&"a".repeat(255)));
+    for _ in 0..3000 {
+        server.api_as(&stranger, "GET chain", Value::Null).expect(403);
+    }
+    assert!(server.metric(r#"log_lines_dropped_total{kind="audit"}"#) > 0);
+    let (_, id) = server.issue("ada");
+    drop(pause);
+    server.await_log(&id);
 }

@@ -111,3 +111,12 @@ fn a_guest_that_a_reload_shuts_out_is_unavailable_until_one_lets_it_in() {
         }
     }
 }
+
+#[test]
+fn guests_that_share_a_component_share_its_compilation() {
+    let first = Server::with_config("");
+    for name in ["a", "b", "c", "d", "e", "f"] {
+        first.upload(name, &guests::api_key(), guests::api_key_settings("k", "ada")).expect(200);
+    }
+    assert!(beside(&first).page_faults_of_children() < 2 * first.page_faults_of_children());
+}

@@ -1,7 +1,6 @@
 """A real PgBouncer on loopback."""
 
 import psycopg
-
 from postgres import PASSWORD, USER, Daemon
 from support import free_port, is_listening, tool
 

@@ -11,7 +11,6 @@ import uuid
 from pathlib import Path
 
 import psycopg
-
 from support import Process, eventually, free_port
 
 USER = "portcullis"

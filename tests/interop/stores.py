@@ -30,6 +30,14 @@ def who(server, token):
     return server.whoami(bearer(token if isinstance(token, str) else token["accessToken"]))
 
 
+def readiness(node):
+    return node.http.get("/_auth/ready").status_code
+
+
+def mint(node):
+    return node.http.post("/_auth/api/tokens", headers=SYSTEM, json={"name": "test", "actorId": "ada"})
+
+
 def revoke(server, issued):
     api(server, "DELETE", f"tokens/{issued['id']}", 204)
 

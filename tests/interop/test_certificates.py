@@ -108,6 +108,7 @@ MISHAPS = {
     "a key that does not fit": lambda old, new: shutil.copyfile(new.key, old.key),
     "half a certificate": lambda old, new: old.cert.write_bytes(half(new.cert)),
     "half a chain": lambda old, _: old.cert.write_bytes(old.cert.read_bytes() + half(old.ca)),
+    "an expired certificate": lambda old, _: redate(old, -2),
     "no key": lambda old, _: old.key.unlink(),
 }
 

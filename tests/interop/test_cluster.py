@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 import pytest
-
 from certificates import make_certificates, self_signed
 from postgres import PASSWORD, Postgres
 from stores import (

@@ -9,7 +9,6 @@ from contextlib import contextmanager
 import httpx
 import psycopg
 import pytest
-
 from postgres import PASSWORD, at
 from relay import Relay
 from stores import (
@@ -18,8 +17,10 @@ from stores import (
     datahub_record,
     key_settings,
     log_out,
+    mint,
     new_account,
     new_session,
+    readiness,
     revoke,
     spread,
     upload_keys,
@@ -39,14 +40,6 @@ def database(postgres):
 def relay(postgres):
     with Relay(postgres.port) as running:
         yield running
-
-
-def readiness(node):
-    return node.http.get("/_auth/ready").status_code
-
-
-def mint(node):
-    return node.http.post("/_auth/api/tokens", headers=SYSTEM, json={"name": "test", "actorId": "ada"})
 
 
 def backends(postgres, url, condition="true"):
@@ -155,6 +148,14 @@ def test_a_node_opens_at_most_nine_connections(postgres, database, serve):
         eventually(lambda: backends(postgres, database, "wait_event_type = 'Lock'") >= 7, what="a full pool")
         time.sleep(1.5)  # For the last use to be due as well.
         assert backends(postgres, database) <= 9
+
+
+def test_a_change_waits_for_the_disk_whatever_the_servers_default(postgres, database, serve):
+    postgres.sql(f"ALTER DATABASE {database.rsplit('/', 1)[1]} SET synchronous_commit = off")
+    node = serve({"store": database})
+    postgres.sql("ALTER TABLE tokens ADD COLUMN waited TEXT DEFAULT current_setting('synchronous_commit')", database)
+    node.issue("ada")
+    assert postgres.sql("SELECT waited FROM tokens", database) == [("local",)]
 
 
 def used(postgres, url):

@@ -3,12 +3,10 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-
 from postgres import Postgres, at
 from relay import Relay
-from stores import KEY_HEADER, api, new_session, revoke, spread, upload_keys, who
+from stores import KEY_HEADER, api, mint, new_session, readiness, revoke, spread, upload_keys, who
 from support import bearer, eventually
-from test_cluster_outages import mint, readiness
 
 
 @pytest.fixture(scope="module")

@@ -189,6 +189,13 @@ def test_the_client_cannot_name_the_original_request(proxy):
     assert seen.header("x-portcullis-actor") == "DELETE|app.example|/things?page=2|"
 
 
+def test_a_refusal_is_found_in_the_log_by_its_id(proxy):
+    reply = proxy.refused("/orders?key=hush", {"X-Forwarded-For": "192.0.2.1"}, method="DELETE")
+    lines = proxy.server.events("request refused")
+    [line] = [line for line in lines if line["request_id"] == reply.headers["x-request-id"]]
+    assert (line["method"], line["path"], line["address"]) == ("DELETE", "/orders", "127.0.0.1")
+
+
 def test_the_client_cannot_reroute_an_excluded_path(proxy):
     seen = proxy.passed("/health", {"X-Original-URL": "/private", "X-Rewrite-URL": "/private"})
     assert seen.values("x-original-url") + seen.values("x-rewrite-url") == []

@@ -75,16 +75,16 @@ def test_accounts_of_the_target_that_disagree_exclude_nothing(serve, tmp_path):
         for target in ["https://h:8443/health", "/health"]:
             assert send(port, "/_auth/check", {name: target}, health).status == 200, (name, target)
 
-    for other, line in [
-        (
-            {"X-Original-URL": "https://SHOP.example/cart?item=1", "X-Original-Method": "PUT"},
-            "PUT|shop.example|/cart?item=1|",
-        ),
-        ({"X-Original-URL": "https://other.example/cart?item=1"}, "PUT||/cart?item=1|"),
-        ({"X-Original-URL": "https://shop.example/cart?item=2"}, "|||"),
-        ({"X-Original-Method": "DELETE"}, "|||"),
+    agreeing = {"X-Original-URL": "https://SHOP.example/cart?item=1", "X-Original-Method": "PUT"}
+    reply = send(port, "/_auth/check", {"X-Badge": "line"}, LINE, agreeing)
+    assert reply.headers["x-portcullis-actor"] == "PUT|shop.example|/cart?item=1|"
+    for other in [
+        {"X-Original-URL": "https://other.example/cart?item=1"},
+        {"X-Original-URL": "https://shop.example/cart?item=2"},
+        {"X-Original-Method": "DELETE"},
     ]:
-        assert send(port, "/_auth/check", {"X-Badge": "line"}, LINE, other).headers["x-portcullis-actor"] == line
+        credentials = [{"X-Badge": "line"}, {"X-Badge": "ada"}, ADA]
+        assert [send(port, "/_auth/check", it, LINE, other).status for it in credentials] == [403, 200, 200]
 
 
 def test_envoys_route_reads_the_target_after_its_prefix(port):

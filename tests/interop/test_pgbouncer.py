@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import pytest
-
 from gateway import running
 from pgbouncer import PgBouncer
 from postgres import PASSWORD, at

@@ -6,6 +6,7 @@ import signal
 import socket
 import threading
 import time
+from pathlib import Path
 
 import pytest
 from gateway import ADA, Gateway, connect, head, read_reply, read_until, running, send
@@ -163,6 +164,17 @@ def test_a_silent_upstream_gives_504(serve):
         server = serve({"upstream": {"url": f"http://127.0.0.1:{listener.getsockname()[1]}", "timeout": "200ms"}})
         assert send(server.port, "/", ADA).status == 504
     assert failures(server) == [(504, "no reply within `upstream.timeout`")]
+
+
+def test_an_upload_that_times_out_gives_its_connection_back(serve):
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        server = serve({"upstream": {"url": f"http://127.0.0.1:{listener.getsockname()[1]}", "timeout": "1s"}})
+        descriptors = Path(f"/proc/{server.process.popen.pid}/fd")
+        before = len(list(descriptors.iterdir()))
+        assert (
+            send(server.port, "/", ADA, {"Content-Length": 30 * MIB}, method="PUT", body=bytes(30 * MIB)).status == 504
+        )
+        eventually(lambda: len(list(descriptors.iterdir())) <= before, what="both sockets to close")
 
 
 def test_an_unreachable_upstream_gives_502(serve):

@@ -10,7 +10,6 @@ from functools import partial
 
 import httpx
 import pytest
-
 from gateway import ADA, send
 from stores import postgres as postgres
 from support import ROOT, SYSTEM, Process, bearer, eventually, free_port, is_listening, tool

@@ -3,13 +3,11 @@
 import time
 
 import pytest
-
 from pgbouncer import PgBouncer
 from postgres import Postgres, at
 from relay import Relay
-from stores import api, revoke, spread, who
+from stores import api, readiness, revoke, spread, who
 from support import bearer, eventually
-from test_cluster_outages import readiness
 
 STALENESS = 3
 

@@ -35,6 +35,7 @@ def ask(server, peer, path, headers, method="GET", **options):
 def test_forward_auth_believes_only_a_listed_peer(server):
     health = {"X-Forwarded-Uri": "/health"}
     assert [ask(server, peer, "/_auth/check", health).status_code for peer in [LISTED, OTHER]] == [200, 401]
+    assert server.log.count("not in `trustedProxies`") == 1
 
 
 def test_the_upstream_gets_only_a_listed_peers_word(server, upstream):

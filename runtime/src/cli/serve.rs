@@ -153,7 +153,7 @@ fn stop_signal(delay: Duration, announce: impl FnOnce() + Send + 'static) -> std
     tokio::spawn(async move {
         let delay = tokio::select! { _ = interrupt.recv() => Duration::ZERO, _ = terminate.recv() => delay };
         announce();
-        tracing::info!("shutting down");
+        tracing::info!(delay_seconds = delay.as_secs_f64(), "shutting down");
         let _ = tokio::time::timeout(delay, interrupt.recv()).await;
         drop(stop);
     });

@@ -126,6 +126,7 @@ impl Config {
             node.is_unset() || matches!(&node.value, node::Value::List(items) if items.iter().all(Node::is_unset))
         };
         warn("store", |node| node.text() == Some(""), "this node has a SQLite store of its own");
+        warn("trustedProxies", is_null, "it is not set, and `trustForwardedHeaders` decides; write [] to trust nobody");
         warn("tls", is_null, "the listener speaks plain HTTP");
         warn("login.ldap.userFilter", is_null, "every user of the directory may sign in");
         warn("login.oidc.actors", is_null, "any id is allowed; write [] for none");

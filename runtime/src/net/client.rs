@@ -60,7 +60,6 @@ where
         .pool_timer(TokioTimer::new())
         .pool_idle_timeout(IDLE_TIMEOUT)
         .pool_max_idle_per_host(MAX_IDLE)
-        .http2_only(versions == Versions::Http2)
         .build(connector(ca_file, versions)?))
 }
 

@@ -11,3 +11,4 @@ pub(crate) use client::{Client, Connector, Fetcher, IDLE_TIMEOUT, MAX_IDLE, Vers
 pub(crate) use endpoint::{Origin, SafeUrl, is_loopback};
 pub(crate) use network::Network;
 pub(crate) use tls::{certificates, client_tls, crypto};
+pub(crate) use trust::check_dates;

@@ -41,14 +41,21 @@ fn verify_given(
     name: &ServerName<'_>,
     now: UnixTime,
 ) -> Result<(), Error> {
-    let fields = x509_cert::Certificate::from_der(der).map_err(|_| CertificateError::BadEncoding)?.tbs_certificate;
-    if now.as_secs() < fields.validity.not_before.to_unix_duration().as_secs() {
-        return Err(CertificateError::NotValidYet.into());
+    check_dates(der, now)?;
+    if has_only_the_common_name(&fields(der)?, name) { Ok(()) } else { verify_server_name(parsed, name) }
+}
+
+fn fields(der: &CertificateDer<'_>) -> Result<TbsCertificate, CertificateError> {
+    x509_cert::Certificate::from_der(der).map(|whole| whole.tbs_certificate).map_err(|_| CertificateError::BadEncoding)
+}
+
+pub(crate) fn check_dates(der: &CertificateDer<'_>, now: UnixTime) -> Result<(), CertificateError> {
+    let validity = fields(der)?.validity;
+    match now.as_secs() {
+        now if now < validity.not_before.to_unix_duration().as_secs() => Err(CertificateError::NotValidYet),
+        now if now > validity.not_after.to_unix_duration().as_secs() => Err(CertificateError::Expired),
+        _ => Ok(()),
     }
-    if now.as_secs() > fields.validity.not_after.to_unix_duration().as_secs() {
-        return Err(CertificateError::Expired.into());
-    }
-    if has_only_the_common_name(&fields, name) { Ok(()) } else { verify_server_name(parsed, name) }
 }
 
 /// As in curl and libpq, the common name counts where there are no alternative names.
@@ -74,6 +81,10 @@ impl ServerCertVerifier for Trust {
                 .and_then(|()| verify_server_name(&parsed, name));
         match by_chain {
             Err(_) if self.given.contains(certificate) => verify_given(certificate, &parsed, name, now),
+            // The library would complain that it is an authority's, when the cause is that we were not given it.
+            Err(_) if fields(certificate).is_ok_and(|fields| fields.issuer == fields.subject) => {
+                Err(CertificateError::UnknownIssuer.into())
+            }
             by_chain => by_chain,
         }
         .map(|()| ServerCertVerified::assertion())

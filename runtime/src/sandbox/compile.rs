@@ -58,7 +58,14 @@ impl Sandbox {
             return Ok(Compiled(component));
         }
         // Before the source is read, so that those who wait do not all hold theirs in memory.
-        let _turn = self.compiling.acquire().await.expect("the semaphore is never closed");
+        let (_turn, waited) = match self.compiling.try_acquire() {
+            Ok(turn) => (turn, false),
+            Err(_) => (self.compiling.acquire().await.expect("the semaphore is never closed"), true),
+        };
+        // Whoever had the turn may have compiled the same component.
+        if waited && let Some(component) = self.cached(digest).await.map_err(Interrupted)? {
+            return Ok(Compiled(component));
+        }
         let source = source.await.map_err(Interrupted)?;
         wrap::check_magic(&source).map_err(Refused)?;
         let artifact = match &self.child {

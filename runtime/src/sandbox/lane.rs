@@ -3,7 +3,13 @@
 //! Most calls end within one slice, and run where the request is, with no hand-over. The rest move
 //! here, where the kernel shares the cores between them and the request threads.
 
-use std::{io, pin::Pin, task::Poll};
+use std::{
+    future::poll_fn,
+    io,
+    panic::{AssertUnwindSafe, catch_unwind},
+    pin::Pin,
+    task::Poll,
+};
 
 use parking_lot::Mutex;
 use tokio::{
@@ -31,7 +37,10 @@ impl Lane {
         &self,
         mut call: Pin<Box<impl Future<Output = T> + Send + 'static>>,
     ) -> Option<T> {
-        if let Poll::Ready(done) = std::future::poll_fn(|context| Poll::Ready(call.as_mut().poll(context))).await {
+        // wasmtime panics if a thread's first call finds no memory for its signal stack.
+        let first_slice =
+            poll_fn(|context| Poll::Ready(catch_unwind(AssertUnwindSafe(|| call.as_mut().poll(context)))));
+        if let Poll::Ready(done) = first_slice.await.ok()? {
             return Some(done);
         }
         let mut task = JoinSet::new();
@@ -42,6 +51,6 @@ impl Lane {
 
 /// Tokio panics if the system refuses it a thread.
 fn start() -> io::Result<Runtime> {
-    std::panic::catch_unwind(|| Builder::new_multi_thread().thread_name("portcullis-guest").enable_all().build())
+    catch_unwind(|| Builder::new_multi_thread().thread_name("portcullis-guest").enable_all().build())
         .unwrap_or_else(|_| Err(io::Error::other("the system refused a thread")))
 }

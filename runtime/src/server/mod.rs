@@ -16,7 +16,7 @@ mod ui;
 
 use std::{
     sync::{
-        Arc,
+        Arc, Once,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     time::Duration,
@@ -115,7 +115,7 @@ impl Server {
         let (mut parts, body) = request.into_parts();
         as_over_http1(&mut parts.headers, parts.uri.authority().map(Authority::as_str), parts.version);
         if self.app.proxies.excludes(peer) {
-            self.remove_forwarded_headers(&mut parts.headers);
+            self.remove_forwarded_headers(&mut parts.headers, peer);
         }
         if parts.uri.path() == "/_auth/check" {
             drop(body);
@@ -126,9 +126,20 @@ impl Server {
     }
 
     /// So that no guest believes them either. A claimed identity stays, for forward auth to refuse it.
-    fn remove_forwarded_headers(&self, headers: &mut HeaderMap) {
+    fn remove_forwarded_headers(&self, headers: &mut HeaderMap, peer: &Peer) {
+        static WARNED: Once = Once::new();
+        let before = headers.len();
         let claims_identity = |name: &str| self.app.portcullis.live().chain.states_identity(name);
         proxy::remove_where(headers, |name| is_forwarded_header(name) && !claims_identity(name));
+        if headers.len() < before {
+            let peer = peer.ip().map(tracing::field::display);
+            WARNED.call_once(|| {
+                tracing::warn!(
+                    peer,
+                    "ignoring forwarded headers from a peer that is not in `trustedProxies`; this is logged once"
+                )
+            });
+        }
     }
 
     async fn handle_and_log(&self, parts: Parts, body: Drained, peer: &Arc<Peer>) -> Response {

@@ -21,16 +21,18 @@ pub(super) fn described_in(headers: &HeaderMap) -> Request<'_> {
         path_with_query: only("x-forwarded-uri"),
         ..unknown
     };
+    let disputed = Request { line_is_disputed: true, ..unknown };
     if all("x-original-method").any(|other| request.method.is_some_and(|method| method != other)) {
-        return unknown;
+        return disputed;
     }
     for other in OTHER_TARGETS.into_iter().flat_map(all) {
         let (host, target) = split_url(&other);
         if request.path_with_query.is_some_and(|forwarded| forwarded != target) {
-            return unknown;
+            return disputed;
         }
-        request.authority =
-            request.authority.filter(|forwarded| host.is_none_or(|host| host.eq_ignore_ascii_case(forwarded)));
+        if request.authority.zip(host).is_some_and(|(forwarded, host)| !forwarded.eq_ignore_ascii_case(host)) {
+            request = Request { authority: None, line_is_disputed: true, ..request };
+        }
     }
     request
 }

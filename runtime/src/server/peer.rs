@@ -36,7 +36,7 @@ impl Peer {
         Arc::new(Self { address: Some((address, text)), tls, _slot: Some(slot) })
     }
 
-    fn ip(&self) -> Option<IpAddr> {
+    pub(super) fn ip(&self) -> Option<IpAddr> {
         self.address.as_ref().map(|(address, _)| *address)
     }
 }

@@ -1,6 +1,6 @@
 //! Service accounts.
 
-use super::{Page, Row, Store, sql, tokens::cut_off};
+use super::{Page, Reading, Row, Store, sql, tokens::cut_off};
 use crate::error::Result;
 
 /// An actor that stands for a program.
@@ -38,12 +38,12 @@ impl Store {
     }
 
     pub(crate) async fn has_account(&self, id: &str) -> Result<bool> {
-        Ok(self.count(sql!("SELECT COUNT(*) FROM service_accounts WHERE id = $1", id)).await? == 1)
+        Ok(self.first(sql!("SELECT id FROM service_accounts WHERE id = $1", id), |_| Ok(())).await?.is_some())
     }
 
     pub(crate) async fn accounts(&self, start: u32, count: u32) -> Result<Page<ServiceAccount>> {
         let page = "SELECT id, name, description, created_by, created_at FROM service_accounts ORDER BY created_at DESC, id LIMIT $1 OFFSET $2";
-        let items = self.all(sql!(page, count, start), read).await?;
+        let items = self.all(Reading::Slow, sql!(page, count, start), read).await?;
         Ok(Page { items, total: self.count(sql!("SELECT COUNT(*) FROM service_accounts")).await? })
     }
 

@@ -1,6 +1,6 @@
 //! Copies one store into an empty one.
 
-use super::{Statement, Store, driver::Value, sql};
+use super::{Reading, Statement, Store, driver::Value, sql};
 use crate::error::{Error, ErrorKind, Result};
 
 /// Marks a destination whose copy has not finished. No node starts on it, and a new copy clears it.
@@ -65,7 +65,7 @@ impl Store {
             let after =
                 if last.is_empty() { String::new() } else { format!("WHERE ({order}) > ({})", marks(key.len())) };
             let select = format!("SELECT * FROM {table} {after} ORDER BY {order} LIMIT {batch}");
-            let rows = self.0.read(Statement { sql: select.into(), params: last }).await?;
+            let rows = self.0.read(Statement { sql: select.into(), params: last }, Reading::Slow).await?;
             let rows: Vec<Vec<_>> =
                 rows.into_iter().map(|row| row.0.zip(types.chars()).map(typed_null).collect()).collect();
             // A key's columns come first in every table.

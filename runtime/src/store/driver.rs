@@ -6,10 +6,7 @@ use crate::error::{Error, Result};
 
 #[async_trait::async_trait]
 pub(super) trait Driver: Send + Sync {
-    async fn read(&self, query: Statement) -> Result<Vec<Row>>;
-
-    /// Reads on a connection that no other work can hold up.
-    async fn read_feed(&self, query: Statement) -> Result<Vec<Row>>;
+    async fn read(&self, query: Statement, kind: Reading) -> Result<Vec<Row>>;
 
     /// Runs `statements` in one durable transaction, and returns the rows that each touched.
     async fn write(&self, statements: Vec<Statement>) -> Result<Vec<u64>>;
@@ -31,6 +28,16 @@ pub(super) trait Driver: Send + Sync {
     fn dialect(&self) -> Dialect {
         Dialect { history: "''", skip_locked: "" }
     }
+}
+
+/// A driver keeps these apart, so that slow listings delay no revocation.
+#[derive(Clone, Copy)]
+pub(super) enum Reading {
+    Feed,
+    /// A few rows, by their key.
+    Quick,
+    /// A listing, a count or a component.
+    Slow,
 }
 
 /// The pieces of SQL that the databases do not share.

@@ -3,7 +3,7 @@
 //! Changes commit in the order of their numbers (see the `feed` table). So a reader that takes the
 //! head first, and then every row numbered above its last head, misses nothing.
 
-use super::{Row, Statement, Store, TokenId, driver::damaged, sql};
+use super::{Reading, Row, Store, TokenId, driver::damaged, sql};
 use crate::error::Result;
 
 const PAGE: u32 = 20_000;
@@ -37,15 +37,7 @@ impl Store {
     pub(crate) async fn head(&self) -> Result<Head> {
         let query = sql!(format!("SELECT {}, seq, guests_seq FROM feed", self.0.dialect().history));
         let read = |row: &mut Row| Ok(Head { history: row.take()?, seq: row.take()?, guests_seq: row.take()? });
-        self.all_from_feed(query, read).await?.pop().ok_or_else(damaged)
-    }
-
-    pub(super) async fn all_from_feed<T>(
-        &self,
-        query: Statement,
-        read: impl Fn(&mut Row) -> Result<T>,
-    ) -> Result<Vec<T>> {
-        self.0.read_feed(query).await?.iter_mut().map(read).collect()
+        self.all(Reading::Feed, query, read).await?.pop().ok_or_else(damaged)
     }
 
     /// Hands over every token changed after `seq`, holding one page in memory at a time.
@@ -55,7 +47,7 @@ impl Store {
         let mut last = (seq + 1, Vec::new());
         loop {
             let page = self
-                .all_from_feed(sql!(NEXT, last.0, last.1, PAGE), |row| Ok((row.take::<i64>()?, state(row)?)))
+                .all(Reading::Feed, sql!(NEXT, last.0, last.1, PAGE), |row| Ok((row.take::<i64>()?, state(row)?)))
                 .await?;
             page.iter().for_each(|(_, state)| apply(*state));
             match page.get(PAGE as usize - 1) {
@@ -66,7 +58,7 @@ impl Store {
     }
 
     pub(crate) async fn cutoffs_changed_after(&self, seq: i64) -> Result<Vec<(String, i64)>> {
-        self.all_from_feed(sql!("SELECT actor_id, not_before FROM cutoffs WHERE seq > $1", seq), |row| {
+        self.all(Reading::Feed, sql!("SELECT actor_id, not_before FROM cutoffs WHERE seq > $1", seq), |row| {
             Ok((row.take()?, row.take()?))
         })
         .await

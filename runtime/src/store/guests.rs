@@ -1,6 +1,6 @@
 //! Uploaded guests: components by digest, and numbered versions with their settings.
 
-use super::{Row, Statement, Store, driver::damaged, sql};
+use super::{Reading, Row, Statement, Store, driver::damaged, sql};
 use crate::error::Result;
 
 pub(crate) const KEPT_VERSIONS: u32 = 10;
@@ -35,16 +35,17 @@ fn read(row: &mut Row) -> Result<GuestVersion> {
 
 impl Store {
     pub(crate) async fn live_guests(&self) -> Result<Vec<GuestVersion>> {
-        self.all_from_feed(sql!(format!("{SELECT} WHERE live = 1")), read).await
+        self.all(Reading::Feed, sql!(format!("{SELECT} WHERE live = 1")), read).await
     }
 
     /// Newest first.
     pub(crate) async fn guest_versions(&self, name: &str) -> Result<Vec<GuestVersion>> {
-        self.all(sql!(format!("{SELECT} WHERE name = $1 ORDER BY version DESC"), name), read).await
+        self.all(Reading::Quick, sql!(format!("{SELECT} WHERE name = $1 ORDER BY version DESC"), name), read).await
     }
 
     pub(crate) async fn component(&self, digest: &str) -> Result<Vec<u8>> {
-        self.first(sql!("SELECT bytes FROM components WHERE digest = $1", digest), Row::take).await?.ok_or_else(damaged)
+        let query = sql!("SELECT bytes FROM components WHERE digest = $1", digest);
+        self.all(Reading::Slow, query, Row::take).await?.pop().ok_or_else(damaged)
     }
 
     /// Stores a version and makes it live. False if another node took its number first.

@@ -16,7 +16,7 @@ mod tokens;
 use std::{path::PathBuf, sync::Arc};
 
 pub use accounts::ServiceAccount;
-use driver::{Driver, Row, Statement, sql};
+use driver::{Driver, Reading, Row, Statement, sql};
 pub(crate) use feed::{Head, TokenState};
 pub(crate) use guests::{GuestVersion, KEPT_VERSIONS};
 pub(crate) use tokens::{TokenFilter, TokenId};
@@ -107,16 +107,17 @@ impl Store {
         Ok(self.0.write(statements.collect()).await?.split_off(1))
     }
 
-    async fn all<T>(&self, query: Statement, read: impl Fn(&mut Row) -> Result<T>) -> Result<Vec<T>> {
-        self.0.read(query).await?.iter_mut().map(read).collect()
+    async fn all<T>(&self, kind: Reading, query: Statement, read: impl Fn(&mut Row) -> Result<T>) -> Result<Vec<T>> {
+        self.0.read(query, kind).await?.iter_mut().map(read).collect()
     }
 
+    /// For a query that finds at most one row, by its key.
     async fn first<T>(&self, query: Statement, read: impl Fn(&mut Row) -> Result<T>) -> Result<Option<T>> {
-        self.0.read(query).await?.first_mut().map(read).transpose()
+        Ok(self.all(Reading::Quick, query, read).await?.pop())
     }
 
     async fn count(&self, query: Statement) -> Result<u64> {
-        Ok(self.first(query, Row::take::<i64>).await?.unwrap_or(0).unsigned_abs())
+        Ok(self.all(Reading::Slow, query, Row::take::<i64>).await?.pop().unwrap_or(0).unsigned_abs())
     }
 }
 

@@ -15,7 +15,7 @@ use tokio::sync::Mutex;
 
 use super::{
     MIGRATIONS,
-    driver::{Driver, Row, Statement, Value},
+    driver::{Driver, Reading, Row, Statement, Value},
     migrations_after,
 };
 use crate::{
@@ -29,7 +29,7 @@ const BUSY_TIMEOUT: Duration = Duration::from_secs(10);
 pub(super) struct Sqlite {
     /// Apart, so that a slow listing does not hold up a revocation.
     reader: Arc<Mutex<Connection>>,
-    feed: Arc<Mutex<Connection>>,
+    slow_reader: Arc<Mutex<Connection>>,
     writer: Arc<Mutex<Connection>>,
 }
 
@@ -56,7 +56,7 @@ impl Sqlite {
             migrate(&mut writer)?;
         }
         let reader = || connect().map(|connection| Arc::new(connection.into())).map_err(failed);
-        Ok(Self { reader: reader()?, feed: reader()?, writer: Arc::new(writer.into()) })
+        Ok(Self { reader: reader()?, slow_reader: reader()?, writer: Arc::new(writer.into()) })
     }
 }
 
@@ -84,12 +84,19 @@ fn migrate(connection: &mut Connection) -> Result<()> {
 
 #[async_trait::async_trait]
 impl Driver for Sqlite {
-    async fn read(&self, query: Statement) -> Result<Vec<Row>> {
-        read_on(&self.reader, query).await
-    }
-
-    async fn read_feed(&self, query: Statement) -> Result<Vec<Row>> {
-        read_on(&self.feed, query).await
+    async fn read(&self, query: Statement, kind: Reading) -> Result<Vec<Row>> {
+        let connection = if matches!(kind, Reading::Slow) { &self.slow_reader } else { &self.reader };
+        on(connection, move |connection| {
+            let mut prepared = prepare(connection, &query)?;
+            let columns = prepared.column_count();
+            let read = |row: &rusqlite::Row<'_>| {
+                let values: rusqlite::Result<Vec<_>> =
+                    (0..columns).map(|column| row.get_ref(column).map(value)).collect();
+                Ok(Row(values?.into_iter()))
+            };
+            prepared.query_map(params_from_iter(&query.params), read)?.collect()
+        })
+        .await
     }
 
     async fn write(&self, statements: Vec<Statement>) -> Result<Vec<u64>> {
@@ -104,19 +111,6 @@ impl Driver for Sqlite {
         })
         .await
     }
-}
-
-async fn read_on(connection: &Arc<Mutex<Connection>>, query: Statement) -> Result<Vec<Row>> {
-    on(connection, move |connection| {
-        let mut prepared = prepare(connection, &query)?;
-        let columns = prepared.column_count();
-        let read = |row: &rusqlite::Row<'_>| {
-            let values: rusqlite::Result<Vec<_>> = (0..columns).map(|column| row.get_ref(column).map(value)).collect();
-            Ok(Row(values?.into_iter()))
-        };
-        prepared.query_map(params_from_iter(&query.params), read)?.collect()
-    })
-    .await
 }
 
 async fn on<T: Send + 'static>(

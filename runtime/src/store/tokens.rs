@@ -8,7 +8,7 @@ use base64::{
 };
 
 use super::{
-    Page, Row, Statement, Store,
+    Page, Reading, Row, Statement, Store,
     driver::{FromValue, Value},
     sql,
 };
@@ -239,7 +239,7 @@ impl Store {
             "SELECT {COLUMNS} FROM tokens WHERE {condition} ORDER BY created_at DESC, id DESC LIMIT {count} OFFSET {start}"
         );
         Ok(Page {
-            items: self.all(Statement { sql: page.into(), params }, TokenInfo::read).await?,
+            items: self.all(Reading::Slow, Statement { sql: page.into(), params }, TokenInfo::read).await?,
             total: self.count(total).await?,
         })
     }
@@ -276,7 +276,7 @@ impl Store {
 
     pub(crate) async fn prune_tokens(&self, expired_before: i64) -> Result<()> {
         const SOME: &str = "SELECT id FROM tokens WHERE expires_at < $1 LIMIT 1000";
-        while !self.0.read(sql!(SOME, expired_before)).await?.is_empty() {
+        while !self.0.read(sql!(SOME, expired_before), Reading::Slow).await?.is_empty() {
             self.change([sql!(format!("DELETE FROM tokens WHERE id IN ({SOME})"), expired_before)]).await?;
         }
         Ok(())
@@ -286,7 +286,7 @@ impl Store {
     pub(crate) async fn has_unexpired_tokens(&self, now: i64) -> Result<bool> {
         Ok(!self
             .0
-            .read(sql!("SELECT id FROM tokens WHERE expires_at IS NULL OR expires_at > $1 LIMIT 1", now))
+            .read(sql!("SELECT id FROM tokens WHERE expires_at IS NULL OR expires_at > $1 LIMIT 1", now), Reading::Slow)
             .await?
             .is_empty())
     }

@@ -172,26 +172,26 @@ impl Service {
     }
 }
 
-/// Logs when a repeated job starts and stops failing, not every time.
+/// Logs when a repeated job starts failing, fails differently or recovers, and not every time.
 struct Health {
     job: &'static str,
-    failing: bool,
+    cause: Option<String>,
 }
 
 impl Health {
     fn note(&mut self, result: Result<()>) {
-        match (std::mem::replace(&mut self.failing, result.is_err()), result) {
-            (false, Err(error)) => {
-                tracing::warn!(job = self.job, cause = error.to_string(), "the store is out of reach")
-            }
-            (true, Ok(())) => tracing::info!(job = self.job, "the store is back"),
-            _ => {}
+        let cause = result.err().map(|error| error.to_string());
+        match &cause {
+            _ if cause == self.cause => {}
+            Some(cause) => tracing::warn!(job = self.job, cause, "the store is out of reach"),
+            None => tracing::info!(job = self.job, "the store is back"),
         }
+        self.cause = cause;
     }
 }
 
 async fn follow(service: Weak<Service>, store: Store) {
-    let mut health = Health { job: "following changes", failing: false };
+    let mut health = Health { job: "following changes", cause: None };
     loop {
         store.changed().await;
         let Some(service) = service.upgrade() else { return };
@@ -200,7 +200,7 @@ async fn follow(service: Weak<Service>, store: Store) {
 }
 
 async fn flush_regularly(service: Weak<Service>) {
-    let mut health = Health { job: "recording last uses", failing: false };
+    let mut health = Health { job: "recording last uses", cause: None };
     loop {
         tokio::time::sleep(FLUSH_INTERVAL).await;
         let Some(service) = service.upgrade() else { return };
@@ -211,7 +211,7 @@ async fn flush_regularly(service: Weak<Service>) {
 }
 
 async fn prune_regularly(service: Weak<Service>) {
-    let mut health = Health { job: "pruning expired tokens", failing: false };
+    let mut health = Health { job: "pruning expired tokens", cause: None };
     while let Some(verifier) = service.upgrade().map(|service| service.verifier.clone()) {
         let before = now_ms() - millis(KEPT_AFTER_EXPIRY);
         if let Some(store) = &verifier.store {

@@ -72,13 +72,22 @@ fn not_run(rules: &Rules, reason: Cow<'static, str>) -> Verdict {
 impl Check for Wasm {
     async fn check(&self, request: &Request<'_>, run: &mut Run<'_>) -> Verdict {
         let headers = self.visible_headers(request);
-        let answers = self.answers.as_ref().filter(|_| !run.explain).map(|answers| answers.about(&headers, request));
+        let answers = self
+            .answers
+            .as_ref()
+            .filter(|_| !run.explain && !request.line_is_disputed)
+            .map(|answers| answers.about(&headers, request));
         if let Some(verdict) = answers.as_ref().and_then(|answers| answers.recall()) {
             run.cached = true;
             return verdict;
         }
         let line = if self.guest.imports_request() { RequestLine::of(request) } else { RequestLine::default() };
         let mut call = self.guest.call(Input { headers, line }).await;
+        // Or a client could hide the path from a guest that limits a key to some paths.
+        if request.line_is_disputed && call.read_request_line {
+            let reason = "it read the request line, on which the proxy's headers disagree";
+            call.verdict = Verdict::Reject(RefusalCode::Forbidden, reason.into());
+        }
         if !run.explain {
             let named = || self.rules.headers.iter().chain(&run.facts.credential_headers);
             if let Some(usage) = &mut call.usage {

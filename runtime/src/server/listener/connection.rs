@@ -13,7 +13,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::{
     Connections, Drained,
-    activity::{Activity, Work},
+    activity::{Activity, Timeout, Work},
     reply::ReplyBody,
 };
 use crate::server::{peer::Peer, problem::Problem};
@@ -53,12 +53,13 @@ pub(super) async fn serve(
     });
     let builder = builder();
     let mut connection = pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
+    let timed_out = |idle_timeout| activity.timed_out(idle_timeout, || connections.is_full());
 
     tokio::select! {
         biased;
         _ = &mut connection => return,
         () = connections.stopped() => {}
-        () = activity.timed_out(|| connections.idle_timeout()) => {}
+        timeout = timed_out(connections.server.idle_timeout) => if timeout == Timeout::NotReading { return },
     }
     if connections.is_draining() {
         // HTTP/1 has no way to say "send no more" but in a reply, so it gets the time for one.
@@ -69,7 +70,7 @@ pub(super) async fn serve(
             biased;
             _ = &mut connection => return,
             () = is_http2 => {}
-            () = activity.timed_out(|| LAST_CALL) => {}
+            _ = timed_out(LAST_CALL) => {}
         }
     }
     connection.as_mut().graceful_shutdown();
@@ -77,7 +78,7 @@ pub(super) async fn serve(
     tokio::select! {
         biased;
         _ = connection => {}
-        () = activity.timed_out(|| LAST_CALL) => {}
+        _ = timed_out(LAST_CALL) => {}
     }
 }
 

@@ -52,12 +52,6 @@ impl Connections {
         self.slots.available_permits() == 0
     }
 
-    /// Idle connections give way sooner while others are waiting for a slot.
-    fn idle_timeout(&self) -> Duration {
-        let configured = self.server.idle_timeout;
-        if self.is_full() { configured.min(HEAD_TIMEOUT) } else { configured }
-    }
-
     fn is_draining(&self) -> bool {
         self.stop.has_changed().is_err()
     }
@@ -102,7 +96,10 @@ async fn accept(connections: &Arc<Connections>, listener: &TcpListener, certific
     let mut warned: Option<Instant> = None;
     loop {
         if connections.is_full() && warned.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
-            tracing::warn!(limit = connections.capacity, "the limit on connections is reached; new ones wait");
+            tracing::warn!(
+                limit = connections.capacity,
+                "the limit on connections is reached, so new ones wait; it follows the limit on open files"
+            );
             warned = Some(Instant::now());
         }
         let slot = connections.slot().await;

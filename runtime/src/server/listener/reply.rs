@@ -31,7 +31,7 @@ impl http_body::Body for ReplyBody {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Piece>, axum::Error>>> {
         let frame = Pin::new(&mut self.body).poll_frame(context);
-        frame.map_ok(|frame| frame.map_data(|bytes| Piece { bytes, _work: self.work.clone() }))
+        frame.map_ok(|frame| frame.map_data(|bytes| Piece { bytes, _work: self.work.for_piece_of_reply() }))
     }
 
     fn is_end_stream(&self) -> bool {

@@ -6,7 +6,7 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use rustls::{
     ServerConfig,
-    pki_types::{PrivateKeyDer, pem::PemObject},
+    pki_types::{PrivateKeyDer, UnixTime, pem::PemObject},
 };
 use tokio_rustls::TlsAcceptor;
 
@@ -52,6 +52,12 @@ impl Pem {
         sha256([self.chain.as_str(), &self.key].concat().as_bytes())
     }
 
+    fn check_dates(&self, settings: &Tls) -> Result<()> {
+        let chain = net::certificates(&self.chain, &settings.cert_file)?;
+        net::check_dates(&chain[0], UnixTime::now())
+            .map_err(|_| Error::invalid("the certificate has expired, is not valid yet, or cannot be read"))
+    }
+
     fn server_config(&self, settings: &Tls) -> Result<ServerConfig> {
         let key = PrivateKeyDer::from_pem_slice(self.key.as_bytes()).map_err(|_| {
             let file = settings.key_file.0.display();
@@ -70,8 +76,12 @@ impl Pem {
 impl Certificate {
     pub(crate) fn load(settings: &Tls) -> Result<Self> {
         let pem = Pem::read(settings)?;
+        let config = pem.server_config(settings)?;
+        if let Err(error) = pem.check_dates(settings) {
+            tracing::warn!(cause = error.to_string(), "clients may refuse the listener's certificate");
+        }
         Ok(Self(Arc::new(Inner {
-            config: ArcSwap::from_pointee(pem.server_config(settings)?),
+            config: ArcSwap::from_pointee(config),
             seen: Mutex::new(Seen { digest: pem.digest(), error: None }),
             settings: settings.clone(),
         })))
@@ -100,7 +110,9 @@ impl Inner {
         let mut seen = self.seen.lock();
         let loaded = Pem::read(&self.settings).and_then(|pem| {
             if pem.digest() != seen.digest {
-                self.config.store(Arc::new(pem.server_config(&self.settings)?));
+                let config = pem.server_config(&self.settings)?;
+                pem.check_dates(&self.settings)?;
+                self.config.store(Arc::new(config));
                 seen.digest = pem.digest();
                 tracing::info!("loaded a new certificate");
             }

@@ -33,7 +33,7 @@ impl Drained {
         let has_body = !request.body().is_end_stream();
         let is_coming = has_body && !request.headers().contains_key(header::EXPECT);
         let is_http1 = request.version() < Version::HTTP_2;
-        request.map(|body| Self { body: has_body.then(|| (body, work.clone())), is_coming, is_http1 })
+        request.map(|body| Self { body: has_body.then(|| (body, work.for_request_body())), is_coming, is_http1 })
     }
 }
 

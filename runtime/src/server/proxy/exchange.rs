@@ -11,6 +11,7 @@ use bytes::Bytes;
 use http::{Request, Response, Uri, header, request::Parts, uri::PathAndQuery};
 use http_body::{Body as _, Frame, SizeHint};
 use hyper::{body::Incoming, client::conn::TrySendError};
+use tokio::task::AbortHandle;
 
 use super::{
     failure::Failure,
@@ -53,16 +54,18 @@ async fn send_on(
     target: &PathAndQuery,
 ) -> Result<Response<Body>, TrySendError<Request<Outgoing>>> {
     match sender {
-        Sender::Http1(mut sender) => {
+        Sender::Http1(mut sender, task) => {
             *request.uri_mut() = if target == "/" { Uri::default() } else { target.clone().into() };
             request.headers_mut().entry(header::HOST).or_insert_with(|| pool.origin.host_header());
+            let unanswered = CloseOnDrop(&task);
             let response = sender.try_send_request(request).await?;
+            std::mem::forget(unanswered);
             // hyper says when both bodies have ended.
             if sender.is_ready() {
-                pool.put_back(Sender::Http1(sender));
+                pool.put_back(Sender::Http1(sender, task));
             } else {
                 let pool = pool.clone();
-                tokio::spawn(async move { sender.ready().await.map(|()| pool.put_back(Sender::Http1(sender))) });
+                tokio::spawn(async move { sender.ready().await.map(|()| pool.put_back(Sender::Http1(sender, task))) });
             }
             Ok(response.map(Body::new))
         }
@@ -74,6 +77,15 @@ async fn send_on(
             let (pool, sender) = (pool.clone(), Some(Sender::Http2(sender)));
             Ok(response.map(|body| Body::new(Http2Reply { body, ended: false, upload, pool, sender })))
         }
+    }
+}
+
+/// Left to itself, hyper would keep an abandoned upload's socket until the upstream had read all that it holds.
+struct CloseOnDrop<'a>(&'a AbortHandle);
+
+impl Drop for CloseOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.abort();
     }
 }
 

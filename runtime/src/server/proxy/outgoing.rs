@@ -26,7 +26,7 @@ struct Upload {
     moved_at: Instant,
     /// The client broke it off.
     broke: bool,
-    /// Nothing more of it will be sent.
+    /// All of it has been handed over.
     is_over: bool,
 }
 
@@ -38,14 +38,6 @@ impl Outgoing {
 
     pub(super) fn progress(&self) -> Progress {
         self.progress.clone()
-    }
-}
-
-impl Drop for Outgoing {
-    fn drop(&mut self) {
-        if let Some(upload) = &self.progress.0 {
-            upload.lock().is_over = true;
-        }
     }
 }
 
@@ -81,11 +73,13 @@ impl http_body::Body for Outgoing {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
         let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
-        if let Some(upload) = &self.progress.0 {
-            *upload.lock() = Upload { moved_at: Instant::now(), broke: matches!(frame, Some(Err(_))), is_over: false };
-        }
         // Trailers come after the chain has decided, and some servers merge them into the headers.
-        Poll::Ready(frame.filter(|frame| !frame.as_ref().is_ok_and(Frame::is_trailers)))
+        let frame = frame.filter(|frame| !frame.as_ref().is_ok_and(Frame::is_trailers));
+        if let Some(upload) = &self.progress.0 {
+            let is_over = frame.is_none() || self.body.is_end_stream();
+            *upload.lock() = Upload { moved_at: Instant::now(), broke: matches!(frame, Some(Err(_))), is_over };
+        }
+        Poll::Ready(frame)
     }
 
     fn is_end_stream(&self) -> bool {

@@ -14,6 +14,7 @@ use hyper_util::{client::legacy::connect::Connection, rt::TokioExecutor};
 use parking_lot::Mutex;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
+    task::AbortHandle,
     time::{Instant, sleep},
 };
 use tower_service::Service;
@@ -27,13 +28,17 @@ use crate::{
 
 const MAX_REPLY_HEAD: u32 = 64 << 10;
 /// What we hold of an HTTP/2 body, in each direction, for a side that is slow to take it.
-const WINDOW: u32 = 512 << 10;
+const WINDOW: u32 = 256 << 10;
+/// h2 charges each small frame up to 256 bytes of half this, and ends the connection when that is spent.
+/// With this much, even an event stream of one-byte frames fills its own window first.
+const CONNECTION_WINDOW: u32 = WINDOW * 512;
 /// How long a request waits while every allowed connection is in use.
 const SLOT_TIMEOUT: Duration = Duration::from_secs(5);
 const SLOT_POLL: Duration = Duration::from_millis(5);
 
 pub(super) enum Sender {
-    Http1(http1::SendRequest<Outgoing>),
+    /// With the task that drives it.
+    Http1(http1::SendRequest<Outgoing>, AbortHandle),
     Http2(http2::SendRequest<Outgoing>),
 }
 
@@ -102,14 +107,14 @@ impl Pool {
                 builder
                     .max_header_list_size(MAX_REPLY_HEAD)
                     .initial_stream_window_size(WINDOW)
+                    .initial_connection_window_size(CONNECTION_WINDOW)
                     .max_send_buf_size(WINDOW as usize);
                 let (sender, connection) = builder.handshake(socket).await?;
                 tokio::spawn(connection);
                 Ok(Sender::Http2(sender))
             } else {
                 let (sender, connection) = http1::handshake(socket).await?;
-                tokio::spawn(connection.with_upgrades());
-                Ok(Sender::Http1(sender))
+                Ok(Sender::Http1(sender, tokio::spawn(connection.with_upgrades()).abort_handle()))
             }
         };
         handshake.await.map_err(|error: hyper::Error| Failure::of(&error))

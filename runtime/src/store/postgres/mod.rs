@@ -23,7 +23,7 @@ use tokio_postgres::{
 use self::primary::{ASK_IF_READ_ONLY, Connector, NOT_PRIMARY, Servers, is_writable};
 use super::{
     MIGRATIONS,
-    driver::{Dialect, Driver, Row, Statement, Value},
+    driver::{Dialect, Driver, Reading, Row, Statement, Value},
     migrations_after,
 };
 use crate::{
@@ -39,6 +39,12 @@ const POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// "portcull" in ASCII.
 const MIGRATION_LOCK: i64 = 0x706f_7274_6375_6c6c;
 
+/// The server ends a transaction whose node has left, or it would hold or await the feed's lock for good.
+/// No node may see a change that a crash can undo, since its number would be given to another.
+const START_WRITE: &str = "SET LOCAL lock_timeout = '8s'; SET LOCAL idle_in_transaction_session_timeout = '8s';
+    SELECT set_config('synchronous_commit', 'local', true) WHERE current_setting('synchronous_commit') = 'off';
+    NOTIFY portcullis";
+
 const DIALECT: Dialect = Dialect {
     // Another server after a failover, and another table after a restore.
     history: "EXTRACT(EPOCH FROM pg_postmaster_start_time())::text || ' ' || 'feed'::regclass::oid::text",
@@ -50,7 +56,7 @@ pub(super) struct Postgres {
     /// One connection that listens and reads the feed, so that nothing else can delay a revocation.
     feed: Pool<Connector>,
     /// Neither kind of work may take the whole pool.
-    readers: Semaphore,
+    slow_readers: Semaphore,
     writers: Semaphore,
     notified: Arc<Notify>,
 }
@@ -86,7 +92,7 @@ impl Postgres {
         let store = Self {
             pool: pool(POOL_SIZE, None)?,
             feed: pool(1, Some(notified.clone()))?,
-            readers: Semaphore::new(POOL_SIZE - 1),
+            slow_readers: Semaphore::new(POOL_SIZE - 1),
             writers: Semaphore::new(POOL_SIZE / 2),
             notified,
         };
@@ -157,13 +163,13 @@ async fn turn(queue: &Semaphore) -> Result<SemaphorePermit<'_>> {
 
 #[async_trait::async_trait]
 impl Driver for Postgres {
-    async fn read(&self, query: Statement) -> Result<Vec<Row>> {
-        let _turn = turn(&self.readers).await?;
-        self.run(&self.pool, async move |client| read_from_primary(client, query).await).await
-    }
-
-    async fn read_feed(&self, query: Statement) -> Result<Vec<Row>> {
-        self.run(&self.feed, async move |client| read_from_primary(client, query).await).await
+    async fn read(&self, query: Statement, kind: Reading) -> Result<Vec<Row>> {
+        let (pool, _turn) = match kind {
+            Reading::Feed => (&self.feed, None),
+            Reading::Quick => (&self.pool, None),
+            Reading::Slow => (&self.pool, Some(turn(&self.slow_readers).await?)),
+        };
+        self.run(pool, async move |client| read_from_primary(client, query).await).await
     }
 
     async fn write(&self, statements: Vec<Statement>) -> Result<Vec<u64>> {
@@ -173,7 +179,6 @@ impl Driver for Postgres {
 
     async fn write_quietly(&self, statement: Statement) -> Result<()> {
         // It waits for no lock, so it need not queue behind the writers that do.
-        let _turn = turn(&self.readers).await?;
         let work =
             async move |client: &mut Client| Ok(client.execute_typed(&statement.sql, &typed(&statement)).await?);
         self.run(&self.pool, work).await.map(drop)
@@ -210,12 +215,7 @@ async fn read_from_primary(client: &Client, query: Statement) -> Result<Vec<Row>
 
 async fn write_and_notify(client: &mut Client, statements: Vec<Statement>) -> Result<Vec<u64>, Fault> {
     let transaction = begin(client).await?;
-    // The server ends a transaction whose node has left, or it would hold or await the feed's lock for good.
-    transaction
-        .batch_execute(
-            "SET LOCAL lock_timeout = '8s'; SET LOCAL idle_in_transaction_session_timeout = '8s'; NOTIFY portcullis",
-        )
-        .await?;
+    transaction.batch_execute(START_WRITE).await?;
     let mut touched = Vec::new();
     // Pipelined. A small `try_join_all` polls in order, and a request is sent when first polled.
     for batch in statements.chunks(25) {
