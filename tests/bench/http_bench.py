@@ -109,6 +109,21 @@ def reverse_proxy(stage):
     )
 
 
+def another_build(stage):
+    """Rates drift from run to run, so a change is judged beside the binary in PORTCULLIS_BASELINE."""
+    if not (baseline := os.environ.get("PORTCULLIS_BASELINE")):
+        return print("\nTo compare with another build, set PORTCULLIS_BASELINE to its binary.")
+    proxy = {"upstream": {"url": f"http://127.0.0.1:{stage.empty_handler(LOAD_CORE)}"}}
+    for title, config, path, credential in [
+        ("One token, repeated", None, CHECK, WITH_TOKEN),
+        ("A Rust guest, cache off", chain(api_key_entry()), CHECK, WITH_KEY),
+        ("A reverse proxy with token checks", proxy, "/upstream", WITH_TOKEN),
+    ]:
+        ours, theirs = stage.portcullis(config), stage.portcullis(config, binary=baseline)
+        rivals = Rival("this build", ours.url + path, credential), Rival("the baseline", theirs.url + path, credential)
+        compare(f"{title}, beside another build", *rivals)
+
+
 def large_bodies(stage):
     def gigabyte():
         return (bytes(1_000_000) for _ in range(1000))
@@ -146,8 +161,9 @@ def more_of_everything(stage):
 def beside_spinners(stage):
     folder = stage.folder()
     entry = {"type": "wasm", "name": "bad", "component": misbehaving_guest(folder), "headers": ["x-do"]}
-    for fuel, limit in [(50_000_000, "fuel"), (2**60, "timeout")]:
-        ours = stage.portcullis(chain(entry | {"limits": {"fuel": fuel}}))
+    # The other limit is out of the way, since on a slow machine the time would end before the fuel.
+    for limit, limits in [("fuel", {"timeout": "8s"}), ("timeout", {"fuel": 2**60})]:
+        ours = stage.portcullis(chain(entry | {"limits": limits}))
         spin = Rival("spinners", ours.url + CHECK, ["-H", "x-do: spin"], connections=16)
         spinners = Process(spin.command(ROUNDS * SECONDS + 30), folder, "spinners")
         stage.callback(spinners.stop)
@@ -165,6 +181,7 @@ if __name__ == "__main__":
         python_guest,
         idle_memory,
         reverse_proxy,
+        another_build,
         large_bodies,
         long_chain,
         more_of_everything,

@@ -125,10 +125,11 @@ class Process:
 class Server:
     """`portcullis serve` with the secrets above, unless `env` overrides them (None unsets one)."""
 
-    def __init__(self, directory, config=None, *, args=(), env=None, port=0, prefix=()):
+    def __init__(self, directory, config=None, *, args=(), env=None, port=0, prefix=(), binary=BINARY):
         directory.mkdir(parents=True, exist_ok=True)
         self.directory, self.port, self.args, self.prefix = directory, port, args, prefix
         self.env = clean_environment(SECRETS | (env or {}))
+        self.binary = binary
         self.config_path = directory / "portcullis.yaml"
         self.flags = ["--config", self.config_path, "--data-dir", directory / "data"]
         self.write_config(config)
@@ -140,7 +141,7 @@ class Server:
 
     def start(self):
         """A restart keeps the port, the data directory and the log."""
-        command = [*self.prefix, BINARY, "serve", *self.flags, "--listen", f"127.0.0.1:{self.port}", *self.args]
+        command = [*self.prefix, self.binary, "serve", *self.flags, "--listen", f"127.0.0.1:{self.port}", *self.args]
         log = self.directory / "portcullis.log"
         earlier = log.read_text(errors="replace").count('"listening"') if log.exists() else 0
         self.process = Process(command, self.directory, "portcullis", env=self.env)
@@ -164,7 +165,7 @@ class Server:
         return [line for line in lines if line["message"] == message]
 
     def cli(self, *args, **options):
-        command = [str(part) for part in [BINARY, *args, *self.flags]]
+        command = [str(part) for part in [self.binary, *args, *self.flags]]
         return subprocess.run(command, env=self.env, capture_output=True, text=True, timeout=300, **options)
 
     def issue(self, actor_id, **fields):
