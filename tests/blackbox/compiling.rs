@@ -6,6 +6,8 @@ use std::{
     sync::Arc,
 };
 
+use aws_lc_rs::digest::{SHA256, digest};
+use rustix::process::Signal;
 use serde_json::json;
 
 use crate::{
@@ -67,4 +69,21 @@ fn the_cache_works_on_a_noexec_file_system() {
         fs::read_dir(deployment.path("data/compiled")).unwrap().next().unwrap().unwrap().metadata().unwrap().ino()
     });
     assert_eq!(first, second);
+}
+
+#[test]
+fn sha256_pins_a_file_and_an_upload() {
+    let pin = hex::encode(digest(&SHA256, &always("ada")));
+    let settings = json!({"headers": ["x"], "sha256": pin.to_uppercase()});
+    let server = Server::with_guests(&[("g", always("ada"), settings.clone())]);
+    server.deployment.write("g.wasm", always("eve"));
+    server.deployment.run(&["check"]).fails_with("sha256: this is not the component's");
+    server.signal(Signal::HUP);
+    server.await_log("the old chain keeps serving");
+    assert_eq!(server.who(&[("x", "")]), "ada");
+
+    server.upload("up", &always("ada"), settings).expect(200);
+    server.deployment.run(&["guest", "upload", "g.wasm", "--name", "up"]).fails_with("sha256:");
+    server.upload("empty", &always("ada"), json!({"sha256": ""})).expect_error(400, &pin);
+    assert_eq!(fs::read_dir(server.deployment.path("data/compiled")).unwrap().count(), 1);
 }

@@ -133,6 +133,7 @@ impl Config {
         for index in 0..self.file.authentication.authenticators.len() {
             let entry = format!("authentication.authenticators.{index}");
             warn(&format!("{entry}.actors"), is_null, "any id is allowed; write [] for none");
+            warn(&format!("{entry}.sha256"), is_null, "any component is allowed");
             warn(&format!("{entry}.headers"), has_no_items, "the guest sees every header");
         }
     }

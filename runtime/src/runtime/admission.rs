@@ -31,6 +31,7 @@ impl Portcullis {
             return Err(Error::invalid(format_args!("there are {MAX_GUESTS} uploaded guests already; remove one")));
         }
         let (settings, ceilings) = (settings_of(stored)?, &parts.ceilings);
+        settings.check_pin(&stored.digest)?;
         settings.limits.check_within(&ceilings.limits(), "the ceiling in `sandbox.uploads.limits`")?;
         let names_reserved = settings
             .actors

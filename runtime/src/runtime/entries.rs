@@ -51,6 +51,8 @@ pub(super) async fn from_bytes(
     settings: &wasm::Settings,
     component: Bytes,
 ) -> Result<Entry> {
-    let compiled = sandbox.compile(&sandbox::digest(component.clone()).await?, async { Ok(component) }).await?;
+    let digest = sandbox::digest(component.clone()).await?;
+    settings.check_pin(&digest)?;
+    let compiled = sandbox.compile(&digest, async { Ok(component) }).await?;
     wasm::entry(sandbox, name, Role::Configured, settings, compiled).await
 }

@@ -9,6 +9,7 @@ use serde_json::Value;
 
 use crate::{
     chain::{AttributeHeader, Rules},
+    error::Error,
     list::List,
     net::Origin,
     sandbox::Limits,
@@ -24,6 +25,8 @@ pub(crate) struct Settings {
     pub(crate) name: Option<String>,
     /// The `.wasm` file. Not in an upload.
     pub(crate) component: Option<FilePath>,
+    /// The component must have this SHA-256, in hex.
+    sha256: Option<String>,
     /// Only in an upload: lower runs earlier, and equal ones run by name. Default: 0.
     pub(crate) position: Option<i64>,
     /// What the guest reads through its `config` import.
@@ -90,6 +93,16 @@ impl TryFrom<String> for Caching {
 }
 
 impl Settings {
+    /// `digest` is the component's SHA-256, in hex.
+    pub(crate) fn check_pin(&self, digest: &str) -> crate::error::Result<()> {
+        match &self.sha256 {
+            Some(pin) if !pin.trim().eq_ignore_ascii_case(digest) => {
+                Err(Error::invalid(format_args!("sha256: this is not the component's, which is {digest}")))
+            }
+            _ => Ok(()),
+        }
+    }
+
     pub(super) fn rules(&self) -> Rules {
         Rules {
             headers: self.headers.to_vec(),
