@@ -160,3 +160,14 @@ fn empty_values_that_allow_more_are_warned_of() {
     }
     assert_eq!(warnings(json!({"authentication": {"authenticators": entry(json!([]), json!("x"))}})), "");
 }
+
+#[test]
+fn init_has_more_fuel_and_time_than_a_call() {
+    let mut settings = guests::api_key_settings("k", "ada");
+    settings["configs"].as_object_mut().unwrap().extend((1..10_000).map(|n| (format!("{n:064x}"), json!("other"))));
+    let server = Server::with_config("");
+    server.upload("keys", &guests::api_key(), settings).expect(200);
+    assert_eq!(server.who(&[("x-api-key", "k")]), "ada");
+    server.upload("slow", &guests::slow_to_start(1500), json!({"headers": ["x"]})).expect(200);
+    server.upload("endless", &guests::slow_to_start(3_600_000), json!({})).expect_error(400, "ran for more than 10s");
+}

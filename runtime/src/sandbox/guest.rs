@@ -9,8 +9,8 @@ use tokio::{
 use wasmtime::component::{ComponentExportIndex, InstancePre};
 
 use super::{
-    Grants, Input, Sandbox, compile::Compiled, engine::TABLES_PER_SLOT, host::Host, idle::Shelf, instance::Instance,
-    lane::Lane,
+    Grants, Input, Limits, Sandbox, compile::Compiled, engine::TABLES_PER_SLOT, host::Host, idle::Shelf,
+    instance::Instance, lane::Lane,
 };
 use crate::{
     chain::{Usage, Verdict},
@@ -51,6 +51,12 @@ impl Call {
 pub(super) struct Deadline {
     pub(super) at: Instant,
     pub(super) after_queueing: bool,
+}
+
+impl Deadline {
+    pub(super) fn from_now(limits: &Limits) -> Self {
+        Self { at: Instant::now() + limits.timeout.0, after_queueing: false }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -124,7 +130,7 @@ impl Prepared {
     }
 
     pub(crate) async fn call(self: &Arc<Self>, input: Input) -> Call {
-        let mut deadline = Deadline { at: Instant::now() + self.grants.limits.timeout.0, after_queueing: false };
+        let mut deadline = Deadline::from_now(&self.grants.limits);
         let _turn = match self.running.try_acquire() {
             Ok(turn) => turn,
             Err(_) => {

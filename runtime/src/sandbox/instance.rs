@@ -1,6 +1,6 @@
 //! One instance of a guest, and one call on it under every limit.
 
-use tokio::{sync::OwnedSemaphorePermit, time::Instant};
+use tokio::sync::OwnedSemaphorePermit;
 use wasmtime::{
     Store, Trap, WasmBacktrace,
     component::{self, ComponentType, Lift},
@@ -89,7 +89,7 @@ impl Instance {
         let headers: Vec<_> = headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())).collect();
         self.store.data_mut().line = line;
         let returned = self
-            .limited(guest, deadline, async |store, instance| {
+            .limited(guest, &guest.grants.limits, deadline, async |store, instance| {
                 let function: Authenticate<'_> = instance.get_typed_func(&mut *store, guest.authenticate)?;
                 Ok(function.call_async(store, (&headers,)).await?.0)
             })
@@ -110,27 +110,9 @@ impl Instance {
         Call { verdict, usage: Some(usage), trapped, impure, read_request_line }
     }
 
-    /// Checks the types of the exports, and runs `init` if there is one.
+    /// Starts the guest within a call's limits, checks the types of its exports, and runs `init` if there is one.
     pub(super) async fn prove(mut self, guest: &Prepared) -> Result<()> {
-        let deadline = Deadline { at: Instant::now() + guest.grants.limits.timeout.0, after_queueing: false };
-        let proved = self
-            .limited(guest, deadline, async |store, instance| {
-                let authenticate: wasmtime::Result<Authenticate<'_>> =
-                    instance.get_typed_func(&mut *store, guest.authenticate);
-                let init =
-                    guest.init.map(|init| instance.get_typed_func::<(), (Result<(), String>,)>(&mut *store, init));
-                Ok(match (authenticate, init.transpose()) {
-                    (Err(error), _) => Err(wrong_world(format_args!("`authenticate` has the wrong type: {error:#}"))),
-                    (_, Err(error)) => Err(wrong_world(format_args!("`init` has the wrong type: {error:#}"))),
-                    (_, Ok(None)) => Ok(()),
-                    (_, Ok(Some(init))) => {
-                        let refusal =
-                            |text| Error::invalid(format_args!("its `init` refused: {}", clip(text).escape_debug()));
-                        init.call_async(store, ()).await?.0.map_err(refusal)
-                    }
-                })
-            })
-            .await;
+        let proved = self.start_and_init(guest).await;
         let output = self.store.data_mut().take_output();
         if !output.is_empty() {
             tracing::info!(output, "guest output at load");
@@ -141,14 +123,36 @@ impl Instance {
         })?
     }
 
+    async fn start_and_init(&mut self, guest: &Prepared) -> Result<Result<()>, Fault> {
+        let limits = guest.grants.limits;
+        let exports = self.limited(guest, &limits, Deadline::from_now(&limits), async |store, instance| {
+            let authenticate: wasmtime::Result<Authenticate<'_>> =
+                instance.get_typed_func(&mut *store, guest.authenticate);
+            let init = guest.init.map(|init| instance.get_typed_func::<(), (Result<(), String>,)>(&mut *store, init));
+            Ok(match (authenticate, init.transpose()) {
+                (Err(error), _) => Err(wrong_world(format_args!("`authenticate` has the wrong type: {error:#}"))),
+                (_, Err(error)) => Err(wrong_world(format_args!("`init` has the wrong type: {error:#}"))),
+                (_, Ok(init)) => Ok(init),
+            })
+        });
+        let init = match exports.await? {
+            Ok(Some(init)) => init,
+            done => return Ok(done.map(drop)),
+        };
+        let limits = limits.for_init();
+        let refusal = |text| Error::invalid(format_args!("its `init` refused: {}", clip(text).escape_debug()));
+        let call = async |store: &mut Store<Host>, _| Ok(init.call_async(store, ()).await?.0.map_err(refusal));
+        self.limited(guest, &limits, Deadline::from_now(&limits), call).await
+    }
+
     /// Instantiates if need be and runs `work`, both on one allowance of fuel and time.
     async fn limited<T>(
         &mut self,
         guest: &Prepared,
+        limits: &Limits,
         deadline: Deadline,
         work: impl AsyncFnOnce(&mut Store<Host>, component::Instance) -> wasmtime::Result<T>,
     ) -> Result<T, Fault> {
-        let limits = &guest.grants.limits;
         let _ticking = guest.sandbox.ticker.enter();
         let run = async {
             self.store.set_fuel(limits.fuel)?;

@@ -32,6 +32,11 @@ impl Limits {
     const HIGHEST: Self =
         Self { fuel: i64::MAX as u64, memory: Size(4 << 30), timeout: Span::seconds(600), concurrency: 10_000 };
 
+    /// `init` runs once, and may look at all of `configs`, where a call looks at one credential.
+    pub(super) fn for_init(self) -> Self {
+        Self { fuel: self.fuel.max(10_000_000_000), timeout: self.timeout.max(Span::seconds(10)), ..self }
+    }
+
     pub(super) fn check(&self) -> Result<()> {
         if self.fuel == 0 || self.concurrency == 0 {
             return Err(Error::invalid("limits: `fuel` and `concurrency` must be above zero"));
