@@ -1,5 +1,7 @@
 //! The commands.
 
+use std::os::unix::fs::MetadataExt;
+
 use serde_json::Value;
 
 use crate::{
@@ -87,4 +89,58 @@ fn it_prints_completions_and_its_version() {
         assert!(deployment.run(&["completions", shell]).ok().contains("service-account"));
     }
     assert!(deployment.run(&["--version"]).ok().starts_with("portcullis 0."));
+}
+
+#[test]
+fn after_a_limit_try_says_what_the_call_needs() {
+    let count = "(loop $again (br_if $again (i32.lt_u (local.tee $i (i32.add (local.get $i) (i32.const 1))) (i32.const 20000000))))";
+    let deployment = Deployment::new();
+    deployment.write("g.wasm", guests::echo_after("", &format!("(drop (memory.grow (i32.const 1100))) {count}")));
+    let said = deployment.run(&words("guest try g.wasm -H x:ada --limit timeout=10s")).stderr;
+    let (_, flags) = said.trim().split_once("It needs: ").unwrap_or_else(|| panic!("{said}"));
+    assert!(flags.starts_with("--limit fuel=") && flags.ends_with("--limit memory=87MiB"), "{flags}");
+    deployment.run(&words(&format!("guest try g.wasm -H x:ada --limit timeout=10s {flags}"))).ok();
+
+    deployment.write("g.wasm", guests::faulty("", "(loop $again (drop (memory.grow (i32.const 1000))) (br $again))"));
+    deployment.run(&words("guest try g.wasm -H x:!")).fails_with("does not finish with");
+}
+
+#[test]
+fn try_keeps_what_it_compiled_without_making_a_data_directory() {
+    let deployment = Deployment::new();
+    deployment.write("g.wasm", guests::echo());
+    // Compiling again would put a new file in its place.
+    let [first, second] = [(); 2].map(|()| {
+        deployment.run(&words("guest try g.wasm -H x:ada")).ok();
+        let mut cache = std::fs::read_dir(deployment.path("cache/portcullis/compiled")).unwrap();
+        cache.next().unwrap().unwrap().metadata().unwrap().ino()
+    });
+    assert!(first == second && !deployment.path("data").exists());
+}
+
+#[test]
+fn test_runs_every_case_and_fails_on_any_difference() {
+    let deployment = Deployment::new();
+    deployment.write("g.wasm", guests::traps());
+    let run = |cases: &str| {
+        deployment.write("cases.yaml", format!("settings: {{headers: x}}\ncases: [{cases}]"));
+        deployment.run(&words("guest test g.wasm cases.yaml"))
+    };
+    let right = "{name: a, headers: {X: 007}, expect: accept, id: 007, type: user}, {name: b, expect: skip},
+        {name: c, headers: {x: '!'}, expect: failed, reason: unreachable}";
+    assert_eq!(run(right).ok(), "ok    a\nok    b\nok    c\n3 of 3 cases passed.");
+    for (wrong, said) in [
+        ("expect: reject", r#"expected the outcome "reject", and got "accept""#),
+        ("expect: accept, id: bob", r#"expected the id "bob", and got "ada""#),
+        ("expect: accept, type: SERVICE", r#"expected the type "SERVICE", and got "USER""#),
+        ("expect: accept, attributes: {team: red}", r#"expected the attribute team "red", and got null"#),
+        ("expect: accept, reason: why", r#"expected "why" in the reason"#),
+    ] {
+        let finished = run(&format!("{{name: wrong, headers: {{x: ada}}, {wrong}}}, {right}"));
+        finished.fails_with(&format!("FAIL  wrong: {said}"));
+        finished.fails_with("3 of 4 cases passed.");
+    }
+    run("").fails_with("has no cases");
+    run("{name: a, expect: accepted}").fails_with("cases.yaml:2: cases[0].expect: unknown value");
+    run("{name: a, expect: accept, atributes: {}}").fails_with("the nearest known key is `attributes`");
 }

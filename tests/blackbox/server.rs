@@ -110,6 +110,7 @@ impl Deployment {
         let mut command = Command::new(program);
         command.current_dir(self.dir.path()).env_clear().envs(self.env.iter().copied()).stdin(Stdio::null());
         command.env("PORTCULLIS_CONFIG", "portcullis.yaml").env("PORTCULLIS_DATA_DIR", "data");
+        command.env("XDG_CACHE_HOME", self.path("cache"));
         command
     }
 

@@ -128,7 +128,7 @@ class Server:
     def __init__(self, directory, config=None, *, args=(), env=None, port=0, prefix=(), binary=BINARY):
         directory.mkdir(parents=True, exist_ok=True)
         self.directory, self.port, self.args, self.prefix = directory, port, args, prefix
-        self.env = clean_environment(SECRETS | (env or {}))
+        self.env = clean_environment(SECRETS | {"XDG_CACHE_HOME": str(directory / "cache")} | (env or {}))
         self.binary = binary
         self.config_path = directory / "portcullis.yaml"
         self.flags = ["--config", self.config_path, "--data-dir", directory / "data"]

@@ -49,6 +49,14 @@ def test_the_guide_ends_with_an_authenticated_request(followed):
     assert printed.endswith('"authenticator":"hello","attributes":{"via":"api-key"}}')
 
 
+def test_the_manuals_table_of_cases_passes(followed):
+    server, _ = followed
+    cases = server.directory / "cases.yaml"
+    cases.write_text(re.search(r"```yaml\n(settings:.*?)```", (ROOT / "docs/guests.md").read_text(), re.DOTALL)[1])
+    done = server.cli("guest", "test", server.directory.parent / "hello/hello.wasm", cases)
+    assert (done.returncode, done.stdout.splitlines()[-1:]) == (0, ["3 of 3 cases passed."]), done.stdout + done.stderr
+
+
 def test_it_accepts_rejects_and_abstains(server):
     change(server, headers=None)
     answers = [server.whoami(headers) for headers in [KEY, {"x-api-key": "s3crex"}, {"x-api-key": ""}, {}]]

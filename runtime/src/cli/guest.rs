@@ -7,25 +7,20 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, bail};
+use anyhow::Context;
 use clap::{Args, Subcommand};
 use serde_json::{Map, Value, json};
 
 use super::{
+    cases,
     client::{Client, Remote, escape},
-    explain::{RequestArgs, describe},
+    explain::RequestArgs,
     new,
-    output::{field, say, table},
+    output::{field, table},
     setup::Setup,
+    trial,
 };
-use crate::{
-    Guest, Secret,
-    config::{self, Config},
-    files,
-    runtime::Purpose,
-    sandbox::MAX_COMPONENT,
-    server::api::explain,
-};
+use crate::{Secret, config, files, runtime::Purpose, sandbox::MAX_COMPONENT};
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -37,6 +32,14 @@ pub(super) enum Command {
         guest: GuestArgs,
         #[command(flatten)]
         request: RequestArgs,
+    },
+    /// Run a table of cases against a guest; exits with 1 if one fails
+    Test {
+        #[command(flatten)]
+        guest: GuestArgs,
+        /// The requests, and the answers to expect
+        #[arg(value_name = "CASES.yaml")]
+        cases: PathBuf,
     },
     /// Put a guest live. Settings that are not given stay as they were
     Upload {
@@ -81,7 +84,7 @@ pub(super) struct Named {
 pub(super) struct GuestArgs {
     /// A component, or a core module
     #[arg(value_name = "FILE.wasm")]
-    file: PathBuf,
+    pub(super) file: PathBuf,
     /// YAML or JSON with the keys of a `wasm` entry, taken literally. Replaces all settings
     #[arg(long, value_name = "FILE")]
     settings: Option<PathBuf>,
@@ -97,8 +100,8 @@ pub(super) struct GuestArgs {
 }
 
 impl GuestArgs {
-    fn settings(&self) -> anyhow::Result<Option<Value>> {
-        let read = |path: &Path| config::literal(&files::read_text(path, files::MAX_TEXT)?, Some(path));
+    pub(super) fn settings(&self) -> anyhow::Result<Option<Value>> {
+        let read = |path: &Path| config::literal::<Value>(&files::read_text(path, files::MAX_TEXT)?, Some(path));
         Ok(self
             .settings
             .as_deref()
@@ -108,7 +111,7 @@ impl GuestArgs {
     }
 
     /// What the flags change.
-    fn patch(&self) -> anyhow::Result<Map<String, Value>> {
+    pub(super) fn patch(&self) -> anyhow::Result<Map<String, Value>> {
         let mut patch = Map::new();
         for (key, flag, pairs) in [("configs", "--set", &self.configs), ("limits", "--limit", &self.limits)] {
             for pair in pairs {
@@ -124,7 +127,8 @@ impl GuestArgs {
 pub(super) async fn run(command: Command, remote: &Remote, setup: &Setup) -> anyhow::Result<ExitCode> {
     match command {
         Command::New(args) => new::run(&args)?,
-        Command::Try { guest, request } => return try_out(&guest, &request, remote.json, setup).await,
+        Command::Try { guest, request } => return trial::run(&guest, &request, remote.json, setup).await,
+        Command::Test { guest, cases } => return cases::run(&guest, &cases, remote.json, setup).await,
         Command::Upload { guest, name, headers, position, shadow } => {
             let mut patch = guest.patch()?;
             let flags = [
@@ -189,30 +193,6 @@ fn now_live(version: &Value, client: &Client) -> String {
     format!("{} version {} {when}.", field(version, "name"), field(version, "version"))
 }
 
-async fn try_out(args: &GuestArgs, request: &RequestArgs, json: bool, setup: &Setup) -> anyhow::Result<ExitCode> {
-    let question = request.question()?;
-    let guest = Guest::new("guest", files::read(&args.file, MAX_COMPONENT)?)
-        .with(Ok(args.settings()?.unwrap_or_default()))
-        .with(Ok(args.patch()?.into()))
-        // An upload's settings file should work here too.
-        .with(Ok(json!({"name": null, "position": null})));
-    let built = with_progress("Compiling", setup.builder(&Config::default(), Purpose::Try)?.guest(guest).build()).await;
-    let portcullis = built.with_context(|| args.file.display().to_string())?;
-    let answer = serde_json::to_value(explain::answer(&portcullis, question).await?)?;
-    let Some(step) = answer["steps"].as_array().into_iter().flatten().find(|step| step["name"] == "guest") else {
-        bail!("the request would not reach a guest: {}", field(&answer, "reason"));
-    };
-    if json {
-        say!("{step:#}")
-    } else {
-        say!("{}", describe(step).trim_end())
-    }
-    if step["reason"].as_str().is_some_and(|reason| reason.contains("raise `limits.")) {
-        eprintln!("Here, raise a limit with --limit, as in --limit fuel=500000000.");
-    }
-    Ok(ExitCode::from(u8::from(step["outcome"] == "failed")))
-}
-
 async fn upload(
     guest: &GuestArgs,
     name: &str,
@@ -244,7 +224,7 @@ async fn upload(
 }
 
 /// Counts the seconds on standard error, once `work` takes a noticeable time.
-async fn with_progress<T>(what: &str, work: impl Future<Output = T>) -> T {
+pub(super) async fn with_progress<T>(what: &str, work: impl Future<Output = T>) -> T {
     let (started, terminal) = (Instant::now(), std::io::stderr().is_terminal());
     let (mut work, mut wait) = (std::pin::pin!(work), 1);
     let done = loop {

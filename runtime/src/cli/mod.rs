@@ -1,6 +1,7 @@
 //! The `portcullis` command.
 
 mod accounts;
+mod cases;
 mod client;
 mod explain;
 mod guest;
@@ -12,6 +13,7 @@ mod output;
 mod serve;
 mod setup;
 mod token;
+mod trial;
 
 use std::process::ExitCode;
 
@@ -39,7 +41,7 @@ enum Command {
     Serve(serve::Args),
     /// Validate the config and load every guest in it
     Check(serve::Args),
-    /// Write, try and upload guests
+    /// Write, try, test and upload guests
     #[command(subcommand)]
     Guest(guest::Command),
     /// Issue, list, revoke, inspect and import tokens

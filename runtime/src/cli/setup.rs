@@ -33,17 +33,15 @@ impl Setup {
     /// Beside the config file, so that two deployments do not share keys and guests by accident.
     pub(super) fn data_dir(&self) -> anyhow::Result<PathBuf> {
         let beside_config = || self.config.as_deref().map(|config| files::parent(config).join(".portcullis"));
-        let shared = || {
-            env::var_os("XDG_DATA_HOME")
-                .map(PathBuf::from)
-                .filter(|dir| dir.is_absolute())
-                .or_else(|| Some(env::home_dir()?.join(".local/share")))
-        };
         self.data_dir
             .clone()
             .or_else(beside_config)
-            .or_else(|| Some(shared()?.join("portcullis")))
+            .or_else(|| users_dir("XDG_DATA_HOME", ".local/share"))
             .context("there is no home directory; give --data-dir")
+    }
+
+    pub(super) fn user_cache_dir() -> Option<PathBuf> {
+        Some(users_dir("XDG_CACHE_HOME", ".cache")?.join("compiled"))
     }
 
     pub(super) fn store(&self) -> anyhow::Result<Location> {
@@ -77,4 +75,10 @@ impl Setup {
     pub(super) async fn start(&self, config: &Config, purpose: Purpose) -> anyhow::Result<Portcullis> {
         Ok(self.builder(config, purpose)?.build().await?)
     }
+}
+
+/// Our folder in the directory that `variable` names, or else in `default` below the home directory.
+fn users_dir(variable: &str, default: &str) -> Option<PathBuf> {
+    let named = env::var_os(variable).map(PathBuf::from).filter(|dir| dir.is_absolute());
+    Some(named.or_else(|| Some(env::home_dir()?.join(default)))?.join("portcullis"))
 }

@@ -151,8 +151,8 @@ impl Config {
     }
 }
 
-/// Reads literal YAML or JSON into JSON, with no placeholders.
-pub(crate) fn literal(text: &str, file: Option<&Path>) -> Result<Value> {
+/// Reads literal YAML or JSON, with no placeholders.
+pub(crate) fn literal<T: serde::de::DeserializeOwned>(text: &str, file: Option<&Path>) -> Result<T> {
     de::read(&yaml::one_document(text, file)?)
 }
 

@@ -25,7 +25,7 @@ fn a_secret_stays_the_text_that_was_typed() {
 
 #[test]
 fn nested_configs_keep_their_spelling() {
-    let read = literal("a: [007, 1.50, 8, true, True, '8', 12345678901234567890123]", None).unwrap();
+    let read = literal::<Value>("a: [007, 1.50, 8, true, True, '8', 12345678901234567890123]", None).unwrap();
     assert_eq!(read, json!({"a": ["007", "1.50", 8, true, "True", "8", "12345678901234567890123"]}));
 }
 
@@ -41,7 +41,7 @@ fn empty_files_and_quoted_values_are_fine() {
 
 #[test]
 fn anchors_and_merge_keys_work() {
-    let read = literal("a: &base {x: 1, y: 2}\nb: {<<: *base, y: 3}", None).unwrap();
+    let read = literal::<Value>("a: &base {x: 1, y: 2}\nb: {<<: *base, y: 3}", None).unwrap();
     assert_eq!(read["b"], json!({"x": 1, "y": 3}));
 }
 
@@ -97,14 +97,14 @@ fn errors_never_quote_a_misplaced_secret() {
 fn aliases_cannot_blow_up_memory() {
     let level = |n: usize| format!("a{n}: &a{n} [{}]\n", vec![format!("*a{}", n - 1); 10].join(", "));
     let text = format!("a0: &a0 x\n{}", (1..12).map(level).collect::<String>());
-    assert!(literal(&text, None).unwrap_err().to_string().contains("too large"));
+    assert!(literal::<Value>(&text, None).unwrap_err().to_string().contains("too large"));
 }
 
 #[test]
 fn whatever_reads_survives_a_trip_through_json() {
     let pieces = &["a", "1", ": ", "- ", "\n", "  ", "[", "]", "{", "}", ",", "&x ", "*x", "'", "<<", "#", "é", "~"];
     let mut read = 0;
-    for value in crate::noise::strings(pieces).filter_map(|text| literal(&text, None).ok()) {
+    for value in crate::noise::strings(pieces).filter_map(|text| literal::<Value>(&text, None).ok()) {
         assert_eq!(de::read::<serde_json::Value>(&Node::from_json(&value)).unwrap(), value);
         read += 1;
     }

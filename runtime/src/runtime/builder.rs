@@ -33,6 +33,8 @@ pub struct Builder {
     pub(crate) allow_published_secrets: bool,
     /// Our own binary, to compile guests in.
     pub(crate) compiler: Option<PathBuf>,
+    /// For compiled guests, where there is no data directory.
+    pub(crate) spare_cache_dir: Option<PathBuf>,
     pub(crate) purpose: Purpose,
 }
 
@@ -170,7 +172,7 @@ impl Builder {
             |program| ChildCompiler { program, timeout: settings.compile_timeout, memory: settings.compile_memory };
         Sandbox::new(sandbox::Settings {
             pool_size: settings.pool_size,
-            cache_dir: self.data_dir.as_ref().map(|dir| dir.join("compiled")),
+            cache_dir: self.data_dir.as_ref().map(|dir| dir.join("compiled")).or(self.spare_cache_dir.clone()),
             child: self.compiler.clone().map(child),
         })
     }

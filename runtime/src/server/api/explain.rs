@@ -21,7 +21,7 @@ use crate::{
 
 const MAX_HEADERS: usize = 100;
 
-#[derive(Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Question {
     #[serde(default)]

@@ -1,0 +1,117 @@
+//! `portcullis guest try`: one request for one guest, without a server.
+
+use std::{process::ExitCode, time::Duration};
+
+use anyhow::{Context, bail};
+use serde_json::{Map, Value, json};
+
+use super::{
+    explain::{RequestArgs, describe},
+    guest::{GuestArgs, with_progress},
+    output::{field, say},
+    setup::Setup,
+};
+use crate::{
+    Guest, Portcullis,
+    config::{self, Config},
+    files,
+    runtime::Purpose,
+    sandbox::{Limits, MAX_COMPONENT},
+    server::api::explain::{self, Question},
+    units::{Size, Span},
+};
+
+const NAME: &str = "guest";
+/// For the second run, which measures a call that passed a limit.
+const GENEROUS: Limits =
+    Limits { fuel: 10_000_000_000, memory: Size(1 << 30), timeout: Span::seconds(10), concurrency: 1 };
+
+/// A chain with one guest in it.
+pub(super) struct Trial {
+    portcullis: Portcullis,
+    guest: Guest,
+    limits: Limits,
+}
+
+impl Trial {
+    /// The flags are laid over `settings`.
+    pub(super) async fn load(
+        args: &GuestArgs,
+        mut settings: Map<String, Value>,
+        setup: &Setup,
+    ) -> anyhow::Result<Self> {
+        if let Some(from_file) = args.settings()? {
+            let Value::Object(from_file) = from_file else { bail!("--settings: expected keys with values") };
+            config::merge(&mut settings, from_file);
+        }
+        config::merge(&mut settings, args.patch()?);
+        // An upload's settings file should work here too.
+        settings.retain(|key, _| key != "name" && key != "position");
+        let settings = Value::Object(settings);
+        let guest = Guest::new(NAME, files::read(&args.file, MAX_COMPONENT)?).with(Ok(settings.clone()));
+
+        let mut builder = setup.builder(&Config::default(), Purpose::Try)?.guest(guest.clone());
+        builder.spare_cache_dir = Setup::user_cache_dir();
+        let portcullis =
+            with_progress("Compiling", builder.build()).await.with_context(|| args.file.display().to_string())?;
+        Ok(Self { portcullis, guest, limits: config::guest_settings(&settings)?.limits })
+    }
+
+    /// The guest's step, as `explain` reports it.
+    pub(super) async fn ask(&self, question: Question) -> anyhow::Result<Value> {
+        let answer = serde_json::to_value(explain::answer(&self.portcullis, question).await?)?;
+        let step = answer["steps"].as_array().into_iter().flatten().find(|step| step["name"] == NAME);
+        step.cloned().with_context(|| format!("the request would not reach a guest: {}", field(&answer, "reason")))
+    }
+
+    /// Runs the call again with room to spare, and says which limits it needs.
+    async fn measure(&self, question: Question) -> anyhow::Result<String> {
+        let Limits { fuel, memory, timeout, .. } = GENEROUS;
+        let limits = json!({"fuel": fuel, "memory": memory.to_string(), "timeout": timeout.to_string()});
+        self.portcullis.set_guest(self.guest.clone().with(Ok(json!({"limits": limits})))).await?;
+        let step = self.ask(question).await?;
+        if passed_a_limit(&step) {
+            return Ok(format!("It does not finish with {fuel} units of fuel, {memory} and {timeout} either."));
+        }
+        // A quarter more than it used, since other input may cost more.
+        let needed = |key: &str, limit: f64| step[key].as_f64().filter(|used| *used > limit).map(|used| used * 1.25);
+        let round_up = |amount: f64, unit: u64| (amount as u64).next_multiple_of(unit);
+        let flags = [
+            needed("fuel", self.limits.fuel as f64).map(|fuel| format!("fuel={}", round_up(fuel, 1_000_000))),
+            needed("memory", self.limits.memory.0 as f64)
+                .map(|bytes| format!("memory={}", Size(round_up(bytes, 1 << 20)))),
+            needed("micros", self.limits.timeout.0.as_micros() as f64)
+                .map(|micros| format!("timeout={}", Span(Duration::from_micros(round_up(micros, 100_000))))),
+        ];
+        let flags: String = flags.into_iter().flatten().map(|limit| format!(" --limit {limit}")).collect();
+        Ok(if flags.is_empty() {
+            "Run again, it stayed within its limits.".to_owned()
+        } else {
+            format!("Run again with room to spare, its outcome is `{}`. It needs:{flags}", field(&step, "outcome"))
+        })
+    }
+}
+
+fn passed_a_limit(step: &Value) -> bool {
+    step["outcome"] == "failed" && step["reason"].as_str().is_some_and(|reason| reason.contains("raise `limits."))
+}
+
+pub(super) async fn run(
+    args: &GuestArgs,
+    request: &RequestArgs,
+    json: bool,
+    setup: &Setup,
+) -> anyhow::Result<ExitCode> {
+    let question = request.question()?;
+    let trial = Trial::load(args, Map::new(), setup).await?;
+    let step = trial.ask(question.clone()).await?;
+    if json {
+        say!("{step:#}")
+    } else {
+        say!("{}", describe(&step).trim_end())
+    }
+    if passed_a_limit(&step) {
+        eprintln!("{}", with_progress("Measuring", trial.measure(question)).await?);
+    }
+    Ok(ExitCode::from(u8::from(step["outcome"] == "failed")))
+}
