@@ -12,7 +12,7 @@ from backpressure import connect_narrow, far_end, narrow, settle
 from certificates import client_tls, listener_tls, make_certificates
 from gateway import ADA, connect, head, read_reply
 from http2_client import Http2Client
-from support import eventually
+from support import eventually, is_listening
 from upstream import Upstream
 
 KIB = 1 << 10
@@ -254,3 +254,26 @@ def test_an_accepted_socket_has_tcp_keep_alive(serve):
         assert http1(connection)() == 200
         # The kernel shows another timer until the reply is acknowledged.
         eventually(lambda: far_end(connection).has_keep_alive_timer, what="a keep-alive timer")
+
+
+def test_a_stalled_download_gives_way_to_a_full_listener_but_not_to_a_shutdown(serve):
+    content = CONTENT * 16
+    with Upstream(lambda _: (200, {}, content)) as upstream, ExitStack() as stack:
+
+        def stall(server):
+            return http1_download(stack.enter_context(connect_narrow(server.port)), len(content))
+
+        config = {"upstream": {"url": upstream.url}}
+        roomy, full = serve(config), serve(config, prefix=["prlimit", "--nofile=64"])
+        resume = stall(roomy)
+        for _ in range(full.events("listening")[0]["max_connections"]):
+            stall(full)
+        eventually(lambda: "reads too slowly" in full.log, 90, "a stalled client to be dropped")
+        assert full.http.get("/_auth/health").status_code == 200
+
+        # The other download has stalled for just as long.
+        roomy.process.popen.terminate()
+        eventually(lambda: not is_listening(roomy.port), what="the drain to start")
+        time.sleep(1)
+        assert resume(len(content)) == content
+        assert roomy.process.popen.wait(60) == 0

@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep_until};
 /// For a TLS handshake, for a request's head, and for a new connection's first request.
 pub(super) const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// How long a client may take none of its reply while other connections are waiting for its slot.
+/// How long a client may keep us from writing more of its reply while the listener is full.
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) struct Activity {

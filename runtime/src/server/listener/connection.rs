@@ -59,7 +59,9 @@ pub(super) async fn serve(
         biased;
         _ = &mut connection => return,
         () = connections.stopped() => {}
-        timeout = timed_out(connections.server.idle_timeout) => if timeout == Timeout::NotReading { return },
+        timeout = timed_out(connections.server.idle_timeout) => if timeout == Timeout::NotReading {
+            return tracing::info!("dropped a client that reads too slowly, since the limit on connections is reached");
+        },
     }
     if connections.is_draining() {
         // HTTP/1 has no way to say "send no more" but in a reply, so it gets the time for one.

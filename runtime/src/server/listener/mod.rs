@@ -48,8 +48,9 @@ impl Connections {
         self.slots.clone().acquire_owned().await.expect("the semaphore is never closed")
     }
 
+    /// The drain takes every free slot, but nobody is waiting for one then.
     fn is_full(&self) -> bool {
-        self.slots.available_permits() == 0
+        self.slots.available_permits() == 0 && !self.is_draining()
     }
 
     fn is_draining(&self) -> bool {
