@@ -144,3 +144,15 @@ fn test_runs_every_case_and_fails_on_any_difference() {
     run("{name: a, expect: accepted}").fails_with("cases.yaml:2: cases[0].expect: unknown value");
     run("{name: a, expect: accept, atributes: {}}").fails_with("the nearest known key is `attributes`");
 }
+
+#[test]
+fn a_settings_file_is_blamed_for_its_own_mistakes() {
+    let deployment = Deployment::new();
+    deployment.write("g.wasm", guests::echo());
+    let run = |settings: &str| {
+        deployment.write("settings.yaml", settings);
+        deployment.run(&words("guest try g.wasm -H x:ada --settings settings.yaml"))
+    };
+    assert!(run("sha256:").stderr.contains("`sha256` is empty, so any component is allowed"));
+    run("header: x").fails_with("error: the guest's settings: ");
+}

@@ -85,7 +85,7 @@ pub(super) struct GuestArgs {
     /// A component, or a core module
     #[arg(value_name = "FILE.wasm")]
     pub(super) file: PathBuf,
-    /// YAML or JSON with the keys of a `wasm` entry, taken literally. Replaces all settings
+    /// YAML or JSON with the keys of a `wasm` entry, taken literally. In an upload, it replaces all settings
     #[arg(long, value_name = "FILE")]
     settings: Option<PathBuf>,
     /// One of its `configs`
@@ -102,12 +102,13 @@ pub(super) struct GuestArgs {
 impl GuestArgs {
     pub(super) fn settings(&self) -> anyhow::Result<Option<Value>> {
         let read = |path: &Path| config::literal::<Value>(&files::read_text(path, files::MAX_TEXT)?, Some(path));
-        Ok(self
-            .settings
-            .as_deref()
-            .map(read)
-            .transpose()?
-            .map(|settings| if settings.is_null() { json!({}) } else { settings }))
+        let Some(settings) = self.settings.as_deref().map(read).transpose()? else { return Ok(None) };
+        for (key, meaning) in config::OPEN_WHEN_EMPTY {
+            if settings.get(key).is_some_and(Value::is_null) {
+                eprintln!("warning: --settings: `{key}` is empty, so {meaning}");
+            }
+        }
+        Ok(Some(if settings.is_null() { json!({}) } else { settings }))
     }
 
     /// What the flags change.

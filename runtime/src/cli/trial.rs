@@ -48,13 +48,14 @@ impl Trial {
         // An upload's settings file should work here too.
         settings.retain(|key, _| key != "name" && key != "position");
         let settings = Value::Object(settings);
-        let guest = Guest::new(NAME, files::read(&args.file, MAX_COMPONENT)?).with(Ok(settings.clone()));
+        let limits = config::guest_settings(&settings).context("the guest's settings")?.limits;
+        let guest = Guest::new(NAME, files::read(&args.file, MAX_COMPONENT)?).with(Ok(settings));
 
         let mut builder = setup.builder(&Config::default(), Purpose::Try)?.guest(guest.clone());
         builder.spare_cache_dir = Setup::user_cache_dir();
         let portcullis =
             with_progress("Compiling", builder.build()).await.with_context(|| args.file.display().to_string())?;
-        Ok(Self { portcullis, guest, limits: config::guest_settings(&settings)?.limits })
+        Ok(Self { portcullis, guest, limits })
     }
 
     /// The guest's step, as `explain` reports it.
@@ -66,7 +67,9 @@ impl Trial {
 
     /// Runs the call again with room to spare, and says which limits it needs.
     async fn measure(&self, question: Question) -> anyhow::Result<String> {
-        let Limits { fuel, memory, timeout, .. } = GENEROUS;
+        let fuel = GENEROUS.fuel.max(self.limits.fuel);
+        let memory = Size(GENEROUS.memory.0.max(self.limits.memory.0));
+        let timeout = Span(GENEROUS.timeout.0.max(self.limits.timeout.0));
         let limits = json!({"fuel": fuel, "memory": memory.to_string(), "timeout": timeout.to_string()});
         self.portcullis.set_guest(self.guest.clone().with(Ok(json!({"limits": limits})))).await?;
         let step = self.ask(question).await?;
@@ -87,7 +90,9 @@ impl Trial {
         Ok(if flags.is_empty() {
             "Run again, it stayed within its limits.".to_owned()
         } else {
-            format!("Run again with room to spare, its outcome is `{}`. It needs:{flags}", field(&step, "outcome"))
+            let (outcome, reason) = (field(&step, "outcome"), field(&step, "reason"));
+            let cause = if outcome == "failed" { format!(" ({reason})") } else { String::new() };
+            format!("Run again with room to spare, its outcome is `{outcome}`{cause}. It needs:{flags}")
         })
     }
 }

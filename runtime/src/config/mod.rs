@@ -41,6 +41,13 @@ const RELOADED: [&str; 5] = [
     "sandbox.uploads",
 ];
 
+/// The keys of an entry that restrict nothing when left empty, and what that means.
+pub(crate) const OPEN_WHEN_EMPTY: [(&str, &str); 3] = [
+    ("actors", "any id is allowed; write [] for none"),
+    ("sha256", "any component is allowed"),
+    ("headers", "the guest sees every header"),
+];
+
 /// The settings, and where each was written.
 #[derive(Clone, Default)]
 pub(crate) struct Config {
@@ -132,9 +139,9 @@ impl Config {
         warn("login.oidc.actors", is_null, "any id is allowed; write [] for none");
         for index in 0..self.file.authentication.authenticators.len() {
             let entry = format!("authentication.authenticators.{index}");
-            warn(&format!("{entry}.actors"), is_null, "any id is allowed; write [] for none");
-            warn(&format!("{entry}.sha256"), is_null, "any component is allowed");
-            warn(&format!("{entry}.headers"), has_no_items, "the guest sees every header");
+            for (key, meaning) in OPEN_WHEN_EMPTY {
+                warn(&format!("{entry}.{key}"), if key == "headers" { has_no_items } else { is_null }, meaning);
+            }
         }
     }
 
