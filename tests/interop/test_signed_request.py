@@ -6,7 +6,7 @@ import time
 import pytest
 import yaml
 from metadata_service import MetadataService, claims_of
-from support import Server, bearer, eventually, example_guest
+from support import Server, bearer, example_guest
 
 SECRET = "a-secret-of-ada"
 WINDOW = 300
@@ -86,14 +86,24 @@ def test_a_malformed_header_is_refused(server, value):
     assert ask(server, {"x-signature": value}).status_code == 401
 
 
-def test_an_accepted_signature_does_not_open_another_target(server):
-    headers = signed(server)
-    assert ask(server, headers).status_code == 200
-    assert ask(server, headers, "/api/graphql").status_code == 401
+def test_a_signature_opens_only_its_own_target_and_is_not_used_up_by_another(server):
+    headers = signed(server, target="/api/graphql?n=1")
+    assert ask(server, headers, "/api/graphql?n=2").status_code == 401
+    assert ask(server, headers, "/api/graphql?n=1").status_code == 200
 
 
-def test_a_replay_after_the_window_is_not_served_from_a_cache(server):
-    headers = signed(server, age=WINDOW - 5)
-    assert ask(server, headers).status_code == 200
-    eventually(lambda: time.time() > int(headers["x-signature"].split(":")[1]) + WINDOW + 0.1)
-    assert ask(server, headers).status_code == 401
+def test_a_replay_is_refused(server, service):
+    target = "/api/graphql?n=3"
+    headers = signed(server, target=target)
+    service.requests.clear()
+    assert [ask(server, headers, target).status_code for _ in range(3)] == [200, 401, 401]
+    assert len(service.requests) == 1 and "signed-request: replayed" in server.log
+
+
+def test_a_replay_cannot_pass_by_spelling_the_signature_otherwise(server):
+    target = "/api/graphql?n=4"
+    headers = signed(server, target=target)
+    assert ask(server, headers, target).status_code == 200
+    user, at, signature = headers["x-signature"].split(":")
+    for value in [f"{user}:{at}:{signature.upper()}", f"{user}:0{at}:{signature}"]:
+        assert ask(server, {"x-signature": value}, target).status_code == 401

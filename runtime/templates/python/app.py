@@ -1,22 +1,11 @@
-"""Import everything at the top: a module that is first imported during a call is not there."""
-
-import hmac
-
-import wit_world
-from wit_world.imports import config, verdict
-from wit_world.imports.types import Actor, ActorKind
+from portcullis import Actor, Reject, Request, equal, required_config
 
 
-class WitWorld(wit_world.WitWorld):
-    def authenticate(self, headers: list[tuple[str, bytes]]) -> Actor | None:
-        sent = next((value for name, value in headers if name == "x-api-key"), None)
-        if sent is None:
-            return None
-        key, user = config.get("key"), config.get("user")
-        if not key or user is None:
-            verdict.unavailable("set `key` and `user` in configs")
-            return None
-        if not hmac.compare_digest(sent, key.encode()):
-            verdict.reject("wrong API key")
-            return None
-        return Actor(ActorKind.USER, user, [("via", "api-key")])
+def authenticate(request: Request) -> Actor | None:
+    sent = request.header("x-api-key")
+    if sent is None:
+        return None
+    key, user = required_config("key"), required_config("user")
+    if not equal(sent, key):
+        raise Reject("wrong API key")
+    return Actor(user, attributes={"via": "api-key"})
