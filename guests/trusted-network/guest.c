@@ -1,30 +1,26 @@
 // Names a service by the network that it calls from. configs maps networks (10.1.0.0/16, fd00::/8)
-// to ids, and the narrowest one that holds the address in x-real-ip wins.
+// to ids, and the narrowest one that holds the client's address wins.
 //
-// Use it only behind a proxy that overwrites x-real-ip: any client can send that header.
+// Behind a proxy, set `trustedProxies`. Otherwise every client has the proxy's address.
 #include <arpa/inet.h>
-#include <stdlib.h>
 #include <string.h>
 
 #include "portcullis.h"
 
-typedef struct { uint8_t bytes[16]; int size, prefix; } network;
+typedef struct { uint8_t bytes[16]; int64_t size, prefix; } network;
 
 // A bare address is a network of one.
 static bool parse(text source, network *parsed) {
-    char copy[64] = {0};
-    if (source.length >= sizeof copy || memchr(source.bytes, 0, source.length)) return false;
-    memcpy(copy, source.bytes, source.length);
-    char *prefix = strchr(copy, '/');
-    if (prefix) *prefix++ = 0;
+    texts parts = split(source, '/');
+    const char *address = parts.count == 1 || parts.count == 2 ? to_c_string(parts.items[0]) : NULL;
+    if (!address) return false;
 
-    bool v6 = strchr(copy, ':');
+    bool v6 = strchr(address, ':');
     parsed->size = parsed->prefix = v6 ? 128 : 32;
-    if (inet_pton(v6 ? AF_INET6 : AF_INET, copy, parsed->bytes) != 1) return false;
-    if (!prefix) return true;
-    size_t digits = strspn(prefix, "0123456789");
-    parsed->prefix = atoi(prefix);
-    return digits >= 1 && digits <= 3 && !prefix[digits] && parsed->prefix <= parsed->size;
+    if (inet_pton(v6 ? AF_INET6 : AF_INET, address, parsed->bytes) != 1) return false;
+    if (parts.count == 1) return true;
+    text prefix = parts.items[1];
+    return to_number(prefix, &parsed->prefix) && prefix.bytes[0] != '-' && parsed->prefix <= parsed->size;
 }
 
 static bool holds(network outer, network address) {
@@ -44,18 +40,18 @@ const char *check_configs(void) {
     return NULL;
 }
 
-bool authenticate(pairs headers, actor *who) {
-    optional_text sent = first_header(headers, "x-real-ip");
+actor *authenticate(const request *req) {
     network address, candidate;
-    if (!sent.present || !parse(sent.value, &address) || address.prefix != address.size) return false;
+    if (!parse(client_address(req), &address)) return NULL;
 
     texts keys = config_keys();
-    int narrowest = -1;
+    text best = {0};
+    int64_t narrowest = -1;
     for (size_t at = 0; at < keys.count; at++) {
         if (parse(keys.items[at], &candidate) && candidate.prefix > narrowest && holds(candidate, address)) {
             narrowest = candidate.prefix;
-            *who = (actor){ACTOR_SERVICE, config_get(keys.items[at]).value, {0}};
+            best = keys.items[at];
         }
     }
-    return narrowest >= 0;
+    return best.present ? service_actor(required_config(to_c_string(best))) : NULL;
 }

@@ -1,9 +1,10 @@
-# Only behind a proxy that overwrites X-Real-IP.
+# The proxies whose X-Forwarded-For names the client. Keep them out of the networks below: a request for which a
+# proxy names no client comes from the proxy's own address.
+trustedProxies: [127.0.0.1]
 authentication:
   authenticators:
     - type: wasm
       component: trusted-network.wasm
-      headers: [x-real-ip]
       configs:
         10.1.0.0/16: batch-jobs
         10.1.2.0/24: monitoring

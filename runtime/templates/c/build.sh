@@ -7,4 +7,6 @@ if [ -n "${WASI_SDK_PATH:-}" ]; then
 else
     set -- "$(command -v clang-19 || echo clang)" --target=wasm32-wasi
 fi
-"$@" -O2 -Wall -Wextra -Werror -mexec-model=reactor -Wl,--strip-debug -o "$(basename "$PWD").wasm" ./*.c
+# With the stack first, overflowing it traps instead of overwriting data.
+"$@" -O2 -Wall -Wextra -Werror -mexec-model=reactor -Wl,--stack-first,--strip-debug \
+    -o "$(basename "$PWD").wasm" ./*.c
