@@ -6,9 +6,7 @@
 package main
 
 import (
-	"crypto/ed25519"
 	"encoding/base64"
-	"errors"
 	"strconv"
 	"strings"
 	"time"
@@ -16,13 +14,14 @@ import (
 	"guest/portcullis"
 )
 
-func publicKey() (ed25519.PublicKey, error) {
+// publicKey returns the configured key as a JWK.
+func publicKey() (string, error) {
 	text, _ := portcullis.Config("publicKey")
 	key, err := base64.StdEncoding.DecodeString(text)
-	if err != nil || len(key) != ed25519.PublicKeySize {
-		return nil, errors.New("set publicKey in configs to an Ed25519 key, in base64")
+	if err != nil || len(key) != 32 {
+		return "", portcullis.Unavailable("set publicKey in configs to an Ed25519 key, in base64")
 	}
-	return key, nil
+	return `{"kty":"OKP","crv":"Ed25519","x":"` + base64.RawURLEncoding.EncodeToString(key) + `"}`, nil
 }
 
 // cutLast splits at the last dot, since a user's name may hold dots too.
@@ -31,34 +30,30 @@ func cutLast(text string) (before, after string) {
 	return text[:max(dot, 0)], text[dot+1:]
 }
 
-func holder(ticket string) (string, error) {
+func authenticate(r *portcullis.Request) (*portcullis.Actor, error) {
+	ticket, found := r.Header("x-ticket")
+	if !found {
+		return nil, nil
+	}
 	key, err := publicKey()
 	if err != nil {
-		return "", err
+		return nil, err
 	}
 	message, encoded := cutLast(ticket)
 	signature, err := base64.RawURLEncoding.DecodeString(encoded)
-	if err != nil || !ed25519.Verify(key, []byte(message), signature) {
-		return "", errors.New("wrong signature")
+	if err != nil {
+		return nil, portcullis.Reject("wrong signature")
+	}
+	if genuine, err := portcullis.Verify("EdDSA", key, message, signature); err != nil {
+		return nil, err
+	} else if !genuine {
+		return nil, portcullis.Reject("wrong signature")
 	}
 	user, expiry := cutLast(message)
 	if seconds, err := strconv.ParseInt(expiry, 10, 64); err != nil || time.Now().Unix() >= seconds {
-		return "", errors.New("the ticket has expired")
+		return nil, portcullis.Reject("the ticket has expired")
 	}
-	return user, nil
-}
-
-func authenticate(headers portcullis.Headers) *portcullis.Actor {
-	ticket, found := headers.Get("x-ticket")
-	if !found {
-		return nil
-	}
-	user, err := holder(ticket)
-	if err != nil {
-		portcullis.Reject(err.Error())
-		return nil
-	}
-	return &portcullis.Actor{Kind: portcullis.User, ID: user}
+	return &portcullis.Actor{ID: user}, nil
 }
 
 func init() {

@@ -5,4 +5,3 @@ authentication:
       headers: [x-ticket]
       configs:
         publicKey: ${TICKET_PUBLIC_KEY}
-      limits: {fuel: 500000000}

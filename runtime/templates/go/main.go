@@ -1,30 +1,19 @@
 package main
 
-import (
-	"crypto/subtle"
+import "guest/portcullis"
 
-	"guest/portcullis"
-)
-
-func authenticate(headers portcullis.Headers) *portcullis.Actor {
-	sent, found := headers.Get("x-api-key")
+func authenticate(r *portcullis.Request) (*portcullis.Actor, error) {
+	sent, found := r.Header("x-api-key")
 	if !found {
-		return nil
+		return nil, nil // Not mine: the next entry may know it.
 	}
-	key, _ := portcullis.Config("key")
-	user, hasUser := portcullis.Config("user")
-	if key == "" || !hasUser {
-		portcullis.Unavailable("set `key` and `user` in configs")
-		return nil
+	key, user := portcullis.MustConfig("key"), portcullis.MustConfig("user")
+	if !portcullis.Equal(sent, key) {
+		return nil, portcullis.Reject("wrong API key")
 	}
-	if subtle.ConstantTimeCompare([]byte(sent), []byte(key)) != 1 {
-		portcullis.Reject("wrong API key")
-		return nil
-	}
-	return &portcullis.Actor{Kind: portcullis.User, ID: user, Attributes: map[string]string{"via": "api-key"}}
+	return &portcullis.Actor{ID: user, Attributes: map[string]any{"via": "api-key"}}, nil
 }
 
 func init() { portcullis.Authenticate = authenticate }
 
-// A guest is a library; main is never called.
-func main() {}
+func main() {} // Never called: a guest is a library.

@@ -1,41 +1,29 @@
+//go:build wasip1
+
 package portcullis
 
-// The component model's canonical ABI, in which a string or a list is a 32-bit address and a length.
+// Memory as the component model's canonical ABI lays it out: a string or a list is a 32-bit address and a length,
+// and an option or a result starts with one byte that tells its case.
 
 import (
 	"encoding/binary"
+	"fmt"
+	"os"
+	"strings"
 	"unsafe"
 )
-
-//go:wasmimport portcullis:auth/config@1.0.0 get
-func configGet(key string, result *[6]uint32)
-
-//go:wasmimport portcullis:auth/config@1.0.0 keys
-func configKeys(result *[6]uint32)
-
-//go:wasmimport portcullis:auth/request@1.0.0 method
-func requestMethod(result *[6]uint32)
-
-//go:wasmimport portcullis:auth/request@1.0.0 authority
-func requestAuthority(result *[6]uint32)
-
-//go:wasmimport portcullis:auth/request@1.0.0 path-with-query
-func requestPathWithQuery(result *[6]uint32)
-
-//go:wasmimport portcullis:auth/verdict@1.0.0 reject
-func verdictReject(reason string)
-
-//go:wasmimport portcullis:auth/verdict@1.0.0 unavailable
-func verdictUnavailable(reason string)
 
 var (
 	// Values cross in a fixed arena, because the garbage collector may not run while the host allocates.
 	arena [2 << 20]byte
 	used  uint32
 	// The WASI adapter keeps what it allocated while the runtime started.
-	floor  uint32
-	result [6]uint32
+	floor uint32
+	// Where an import leaves its result.
+	out words
 )
+
+type words = [9]uint32
 
 func init() { floor = used }
 
@@ -46,75 +34,107 @@ func base() uint32 { return uint32(uintptr(unsafe.Pointer(&arena))) }
 //go:nosplit
 func allocate(_, _, align, size uint32) uint32 {
 	start := (base() + used + align - 1) &^ (align - 1)
-	used = start - base() + size
-	if used > uint32(len(arena)) {
-		panic("the host's values do not fit in 2 MiB")
+	if uint64(start-base())+uint64(size) > uint64(len(arena)) {
+		panic("the values to or from the host do not fit in 2 MiB")
 	}
+	used = start - base() + size
 	return start
 }
 
-func at(address uint32) []byte { return arena[address-base():] }
+//go:linkname procPin runtime.procPin
+func procPin() int
 
-// takeStrings copies a list of strings out of the arena, and frees the arena.
+//go:linkname procUnpin runtime.procUnpin
+func procUnpin()
+
+// borrow keeps the arena and out to this goroutine until release. Copying a value out allocates, and without the
+// pin that could start a collection, during which another goroutine may call the host.
+func borrow() (mark uint32) {
+	procPin()
+	return used
+}
+
+func release(mark uint32) {
+	used = mark
+	procUnpin()
+}
+
+func at(address, length uint32) []byte { return arena[address-base():][:length] }
+
+func takeString(address, length uint32) string { return string(at(address, length)) }
+
+func takeBytes(address, length uint32) []byte { return append([]byte{}, at(address, length)...) }
+
 func takeStrings(list, count uint32) []string {
-	strings := make([]string, count)
-	for index := range strings {
-		pair := at(list)[8*index:]
-		strings[index] = string(at(binary.LittleEndian.Uint32(pair))[:binary.LittleEndian.Uint32(pair[4:])])
+	texts := make([]string, count)
+	for index := range count {
+		pair := at(list+8*index, 8)
+		texts[index] = takeString(binary.LittleEndian.Uint32(pair), binary.LittleEndian.Uint32(pair[4:]))
 	}
-	used = floor
-	return strings
+	return texts
 }
 
-func optionalResult() (string, bool) {
-	if byte(result[0]) == 0 {
-		return "", false
+func giveString(text string) (address, length uint32) {
+	length = uint32(len(text))
+	address = allocate(0, 0, 1, length)
+	copy(at(address, length), text)
+	return address, length
+}
+
+// giveStrings also serves for a list of pairs, which is laid out as twice as many strings.
+func giveStrings(texts []string) (list, count uint32) {
+	pairs := make([]uint32, 2*len(texts))
+	for index, text := range texts {
+		pairs[2*index], pairs[2*index+1] = giveString(text)
 	}
-	used = floor
-	return string(at(result[1])[:result[2]]), true
+	return giveWords(pairs...), uint32(len(texts))
 }
 
-func give(text string) (address, length uint32) {
-	address = allocate(0, 0, 1, uint32(len(text)))
-	return address, uint32(copy(at(address), text))
+func giveWords(values ...uint32) uint32 {
+	address := allocate(0, 0, 4, uint32(4*len(values)))
+	for index, value := range values {
+		binary.LittleEndian.PutUint32(at(address+uint32(4*index), 4), value)
+	}
+	return address
 }
 
-// finish hands over the result. The host has read it before it allocates again.
-func finish(value [6]uint32) *[6]uint32 {
-	used, result = floor, value
-	return &result
-}
-
+// What an export returns stays in the arena until the next call has taken its arguments.
+//
 //go:wasmexport authenticate
-func authenticate(list, count uint32) *[6]uint32 {
-	strings := takeStrings(list, 2*count)
-	headers := make(Headers, count)
-	for index := range headers {
-		headers[index] = Header{strings[2*index], strings[2*index+1]}
+func exportAuthenticate(list, count uint32) uint32 {
+	texts := takeStrings(list, 2*count)
+	used = floor
+	request := &Request{make([]Header, count)}
+	for index := range request.Headers {
+		request.Headers[index] = Header{texts[2*index], texts[2*index+1]}
 	}
-	actor := Authenticate(headers)
-	if actor == nil {
-		return finish([6]uint32{})
-	}
-	attributes := allocate(0, 0, 4, uint32(16*len(actor.Attributes)))
-	words := at(attributes)[:0]
-	for name, value := range actor.Attributes {
-		for _, text := range []string{name, value} {
-			address, length := give(text)
-			words = binary.LittleEndian.AppendUint32(binary.LittleEndian.AppendUint32(words, address), length)
+	switch result := decide(request); result.Verdict {
+	case "accept":
+		var pairs []string
+		for name, value := range result.Attributes {
+			pairs = append(pairs, name, value)
 		}
+		attributes, count := giveStrings(pairs)
+		id, length := giveString(result.ID)
+		return giveWords(1, uint32(result.Kind), id, length, attributes, count/2)
+	case "reject":
+		verdictReject(result.Reason)
+	case "unavailable":
+		verdictUnavailable(result.Reason)
+	case "failed":
+		// The host keeps 4 KiB of output, and takes the last line as the reason.
+		stack := strings.TrimSpace(result.Stack[:min(len(result.Stack), 2048)])
+		fmt.Fprintf(os.Stderr, "%s\npanic: %s\n", stack, strings.Join(strings.Fields(result.Reason), " "))
+		os.Exit(2)
 	}
-	id, length := give(actor.ID)
-	return finish([6]uint32{1, uint32(actor.Kind), id, length, attributes, uint32(len(actor.Attributes))})
+	return giveWords(0, 0, 0, 0, 0, 0)
 }
 
 //go:wasmexport init
-func check() *[6]uint32 {
-	if Check != nil {
-		if err := Check(); err != nil {
-			address, length := give(err.Error())
-			return finish([6]uint32{1, address, length})
-		}
+func exportInit() uint32 {
+	if err := check(); err != nil {
+		address, length := giveString(err.Error())
+		return giveWords(1, address, length)
 	}
-	return finish([6]uint32{})
+	return giveWords(0, 0, 0)
 }

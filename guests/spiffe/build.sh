@@ -1,0 +1,1 @@
+../../runtime/templates/go/build.sh
