@@ -8,6 +8,6 @@ authentication:
         endpoint: ${ISSUER}/token/introspection
         clientId: portcullis
         clientSecret: ${CLIENT_SECRET}
-      limits: {fuel: 200000000, timeout: 3s}
+      limits: {timeout: 3s}
       # A token that the issuer revokes works for this much longer.
       cache: 30s
