@@ -300,7 +300,7 @@ def test_fetch(ask, service):
     assert ask("fetch", f"{service.url}/", "k") == expected
     seen = service.requests[-1]
     assert (seen.method, seen.header("x-key"), seen.body) == ("POST", "k", b"a\0b")
-    assert ask("fetch", f"{service.url}/500000", "k") == expected
+    assert ask("fetch", f"{service.url}/1000000", "k") == expected
     assert ask("fetch", service.url) == ("unavailable", "the header `X-Key` has no value to send")
     assert [ask("fetch", url, "k")[0] for url in [f"{service.url}/hang-up", "no URL", None]] == ["unavailable"] * 3
 
@@ -499,7 +499,7 @@ def documents(count=4000):
     """JSON in many spellings, of which half is damaged."""
     chance = random.Random(1)
     letters = ["a", "\\u0061", "é", "\\u00E9", "\\u20ac", "🔑", "\\ud83d\\udd11", "\\u0000", "\\u001f", "\x7f", " "]
-    letters += [f"\\{letter}" for letter in '"\\/bfnrt'] + ["]", "}", ","]
+    letters += [f"\\{letter}" for letter in '"\\/bfnrt'] + ["]", "}", ",", "plain", "!#[]~ plain"]
     damage = [bytes([byte]) for byte in b'{}[]",:\\0-.eEu \x00\x0c\n\xc0\xed\xff'] + [b"", b"\\ud800", b"\\udc00"]
 
     def string():
@@ -569,6 +569,12 @@ def test_json_is_read_as_python_reads_it(native):
     for data, output in native("m", valid):
         members = dict(load(data)) if type(load(data)) is Members else {}
         assert (output and write(load(output))) == (write(members["a"]) if "a" in members else None), data
+
+
+def test_each_byte_counts_at_each_place_in_a_long_string(native):
+    strings = [b'"%b%c%b"' % (b"a" * at, byte, b"a" * (16 - at)) for at in range(17) for byte in range(256)]
+    for data, output in native("s", strings):
+        assert output == or_none(lambda data: load(data).encode(), data), data
 
 
 def test_json_is_bounded_in_depth_and_has_no_extensions(native):

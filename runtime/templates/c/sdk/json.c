@@ -70,11 +70,21 @@ static int32_t take_escape(scanner *in) {
     return low >= 0xdc00 && low <= 0xdfff ? 0x10000 + ((high - 0xd800) << 10) + (low - 0xdc00) : -1;
 }
 
+// Whether none of eight bytes is a control character, a quote, a backslash or beyond ASCII. Any of those sets a top
+// bit below, by itself or by a subtraction that wraps.
+static bool are_plain(const uint8_t *at) {
+    const uint64_t each = 0x0101010101010101;
+    uint64_t word;
+    memcpy(&word, at, sizeof word);
+    return !((word | (word - each * ' ') | ((word ^ each * '"') - each) | ((word ^ each * '\\') - each)) & each * 0x80);
+}
+
 static bool skip_string(scanner *in) {
     if (!take(in, '"')) return false;
     for (;;) {
-        // Most of a document is read by this loop, so it works on locals to save fuel.
+        // These two loops read most of a document, so they are written to save fuel.
         const uint8_t *at = in->at, *end = in->end;
+        while (end - at >= 8 && are_plain(at)) at += 8;
         while (at != end && *at >= ' ' && *at < 0x80 && *at != '"' && *at != '\\') at++;
         in->at = at;
         if (at == end || *at < ' ') return false;
