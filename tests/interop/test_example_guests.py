@@ -53,13 +53,18 @@ def test_signed_ticket_checks_the_signature_and_the_expiry(shipped):
     assert "set publicKey" in server.upload("keyless", example_guest("signed-ticket")).text
 
 
-def test_trusted_network_takes_the_narrowest_match(shipped):
-    server = shipped("trusted-network")
+def test_trusted_network_takes_the_narrowest_match(shipped, serve):
+    server, guest = shipped("trusted-network"), example_guest("trusted-network")
     expected = {"10.1.9.9": "batch-jobs", "10.1.2.3": "monitoring", "fd12::1": "office"}
-    expected |= dict.fromkeys(
-        ["10.2.0.1", "fe00::1", "10.1.0.0/16", "10.1.2.3, 1.1.1.1", "x" * 99], "invalid_credentials"
-    )
-    assert {address: server.whoami({"x-real-ip": address}) for address in expected} == expected
-    assert (
-        "must be a network" in server.upload("bad", example_guest("trusted-network"), configs={"10.0.0.0/33": "x"}).text
-    )
+    expected |= dict.fromkeys(["10.2.0.1", "fe00::1", "10.1.0.0/16", "10.1.2.3, 192.0.2.1", "x" * 99], "no_credentials")
+    assert {address: server.whoami({"x-forwarded-for": address}) for address in expected} == expected
+    assert server.whoami({"x-real-ip": "10.1.2.3"}) == "no_credentials"
+    assert server.whoami({"x-real-ip": "10.1.2.3", "x-forwarded-for": "10.1.9.9"}) == "batch-jobs"
+    for bad in ["10.0.0.0/33", "10.0.0.0/-0", "10.0.0.0/", "10.0.0.0/8/8", "10.0.0.0\0/8", "office"]:
+        assert "must be a network" in server.upload("bad", guest, configs={bad: "x"}).text
+
+    # An entry that lists `x-real-ip` loads. With no proxy trusted, only the peer's own address counts.
+    networks = {"10.1.0.0/16": "batch-jobs", "127.0.0.0/8": "local"}
+    entry = {"type": "wasm", "component": guest, "headers": ["x-real-ip"], "configs": networks}
+    direct = serve({"authentication": {"authenticators": [entry]}})
+    assert direct.whoami({"x-real-ip": "10.1.2.3", "x-forwarded-for": "10.1.2.3"}) == "local"
