@@ -18,7 +18,7 @@ import { wrongType } from "./text.js";
  */
 export function toRawActor(actor) {
   if (actor === undefined || actor === null) return undefined;
-  if (!isRecord(actor)) throw wrongType("what `authenticate` returns", "an actor or nothing", actor);
+  if (!isRecord(actor)) throw wrongType("what `authenticate` returns", "a plain object or nothing", actor);
   for (const key in actor) {
     if (key !== "id" && key !== "kind" && key !== "attributes") {
       throw new TypeError(`an actor has \`id\`, \`kind\` and \`attributes\`, but no \`${key}\``);
@@ -75,11 +75,13 @@ function checkScalar(value, name) {
 }
 
 /**
+ * A plain object. Another kind, such as a Map, may hold more than its properties show.
  * @param {unknown} value
  * @returns {value is Record<string, unknown>}
  */
 function isRecord(value) {
-  return Object.prototype.toString.call(value) === "[object Object]";
+  const prototype = Object.getPrototypeOf(value);
+  return prototype === Object.prototype || prototype === null;
 }
 
 /**

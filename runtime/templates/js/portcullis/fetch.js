@@ -1,6 +1,6 @@
 // `fetch` over the host's. The host reads each reply whole, so there are no streams.
 import { host, payloadOf } from "./host.js";
-import { TextDecoder, TextEncoder, toBytes, toText, wrongType } from "./text.js";
+import { TextDecoder, TextEncoder, toBytes, toText, trim, wrongType } from "./text.js";
 
 const TOKEN = /^[\w!#$%&'*+.^`|~-]+$/;
 const REDIRECTS = [301, 302, 303, 307, 308];
@@ -29,7 +29,7 @@ export class Headers {
    * @param {unknown} value
    */
   append(name, value) {
-    const text = String(value);
+    const text = trim(String(value), " \t\r\n");
     if (!TOKEN.test(name)) throw new TypeError("a header's name has a character that HTTP does not allow");
     if (["\0", "\r", "\n"].some((character) => text.includes(character))) {
       throw new TypeError(`the header ${name} has a line break or NUL in its value`);

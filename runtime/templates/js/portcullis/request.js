@@ -1,5 +1,5 @@
 import { host } from "./host.js";
-import { toText } from "./text.js";
+import { toText, trim } from "./text.js";
 
 /**
  * The request to authenticate. Header names match in any letter case.
@@ -95,10 +95,6 @@ export class Request {
   #credentials(prefix) {
     const value = this.header("authorization");
     if (value?.slice(0, prefix.length).toLowerCase() !== prefix) return undefined;
-    // Not `trim`, which would also take other white space, and so make different tokens equal.
-    let [start, end] = [prefix.length, value.length];
-    while (value[start] === " ") start++;
-    while (end > start && value[end - 1] === " ") end--;
-    return value.slice(start, end) || undefined;
+    return trim(value.slice(prefix.length), " ") || undefined;
   }
 }

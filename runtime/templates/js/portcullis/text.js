@@ -81,6 +81,19 @@ export function toBytes(data, what) {
 }
 
 /**
+ * A string's own `trim` also takes Unicode's white space, and so would make different credentials equal.
+ * @param {string} text
+ * @param {string} characters
+ */
+export function trim(text, characters) {
+  let start = 0;
+  let end = text.length;
+  while (start < end && characters.includes(text[start])) start++;
+  while (start < end && characters.includes(text[end - 1])) end--;
+  return text.slice(start, end);
+}
+
+/**
  * A string that the host can take.
  * @param {unknown} value
  * @param {string} what names it in an error
@@ -97,8 +110,9 @@ export function toWellFormed(value, what) {
  * @param {unknown} value
  */
 export function wrongType(what, expected, value) {
-  const type = typeof value === "object" ? Object.prototype.toString.call(value).slice(8, -1) : typeof value;
-  return new TypeError(`${what} must be ${expected}, not ${value === null ? "null" : type}`);
+  let type = value === null ? "null" : typeof value;
+  if (type === "object") type = Object.getPrototypeOf(value)?.constructor?.name ?? type;
+  return new TypeError(`${what} must be ${expected}, not ${type}`);
 }
 
 export class TextEncoder {
