@@ -497,6 +497,12 @@ def test_what_cannot_be_built_in_says_what_to_use(project, code, message):
     assert done.returncode != 0 and message in done.stderr and not project.component.exists()
 
 
+def test_a_config_read_at_the_top_level_stops_the_build_at_its_line(project):
+    (project.directory / "guest.js").write_text('import { config } from "#portcullis";\nconfig.get("a");')
+    done = project.run("./build.sh", check=False)
+    assert done.returncode != 0 and "only inside `authenticate`" in done.stderr and "(guest.js:2)" in done.stderr
+
+
 GUIDES = {
     "jwt": "A JWT",
     "password": "A password",

@@ -59,13 +59,14 @@ async function bundle() {
     plugins: [{ name: "guest", setup: (build) => build.onResolve({ filter: /./ }, (args) => resolve(build, args)) }],
   });
   const [map, code] = outputFiles.map((file) => file.text);
-  return `${code}\nvar sourceLines = ${JSON.stringify(sourceLines(code, map))};`;
+  return { code, lines: sourceLines(code, map) };
 }
 
 /**
  * For stack traces: the file and line of each line of the bundle that is the guest's own.
  * @param {string} code
  * @param {string} map
+ * @returns {Record<string, string>}
  */
 function sourceLines(code, map) {
   const sources = new SourceMap(JSON.parse(map));
@@ -78,16 +79,21 @@ function sourceLines(code, map) {
 }
 
 /**
- * @param {string} jsSource
+ * Runs the top-level code, and makes a component of the engine in that state.
+ * @param {{code: string, lines: Record<string, string>}} bundled
  * @returns {Promise<Buffer>}
  */
-async function componentize(jsSource) {
+async function componentize({ code, lines }) {
+  const jsSource = `${code}\nvar sourceLines = ${JSON.stringify(lines)};`;
   const witPath = fs.mkdtempSync(path.join(os.tmpdir(), "portcullis-"));
   try {
     fs.mkdirSync(path.join(witPath, "deps"));
     fs.copyFileSync(path.join(SDK, "world.wit"), path.join(witPath, "world.wit"));
     fs.copyFileSync("wit/authenticator.wit", path.join(witPath, "deps/authenticator.wit"));
     return (await require("componentize-qjs").componentize({ witPath, jsSource, sync: true })).component;
+  } catch (error) {
+    const message = String(error).replace(/^.*module evaluation: /, "");
+    throw message.replace(/componentize-qjs:user\.js:(\d+):\d+/g, (_, line) => lines[line] ?? "the SDK or a package");
   } finally {
     fs.rmSync(witPath, { recursive: true });
   }
