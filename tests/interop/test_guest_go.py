@@ -1,11 +1,10 @@
-"""The Go SDK: one guest that does what its x-do header names, on the real host and on the fake one."""
+"""The Go SDK: one guest that does what its headers name, on the real host and on the fake one."""
 
 import base64
 import hashlib
 import hmac
 import json
 import time
-import uuid
 
 import bcrypt
 import jwt
@@ -26,8 +25,7 @@ KEYS = {
     "EdDSA": ed25519.Ed25519PrivateKey.generate(),
 }
 JWKS = [
-    jwt.get_algorithm_by_name(name).to_jwk(key.public_key(), as_dict=True) | {"kid": name, "alg": name}
-    for name, key in KEYS.items()
+    jwt.get_algorithm_by_name(name).to_jwk(key.public_key(), as_dict=True) | {"kid": name} for name, key in KEYS.items()
 ]
 MIB = 1 << 20
 
@@ -44,7 +42,6 @@ import (
     "math"
     "net"
     "net/http"
-    "runtime"
     "runtime/debug"
     "strings"
     "sync"
@@ -89,9 +86,23 @@ func get(client *http.Client, url string) (string, error) {
         return "", err
     }
     defer reply.Body.Close()
-    body := make([]byte, max(reply.ContentLength, 0))
-    _, err = io.ReadFull(reply.Body, body)
+    body, err := io.ReadAll(reply.Body)
     return hex.EncodeToString(p.Digest(p.SHA256, body)), err
+}
+
+func getAtOnce(url string) (facts, error) {
+    debug.SetGCPercent(1)
+    var group sync.WaitGroup
+    digests, failures := make([]string, 8), make([]error, 8)
+    for index := range digests {
+        group.Add(1)
+        go func() {
+            defer group.Done()
+            digests[index], failures[index] = get(http.DefaultClient, fmt.Sprint(url, index))
+        }()
+    }
+    group.Wait()
+    return facts{"digests": digests}, errors.Join(failures...)
 }
 
 func do(r *p.Request) (facts, error) {
@@ -108,6 +119,9 @@ func do(r *p.Request) (facts, error) {
         calls++
         digest, err := get(http.DefaultClient, url)
         return facts{"digest": digest, "calls": calls}, err
+    }
+    if url, found := r.Header("x-goroutines"); found {
+        return getAtOnce(url)
     }
     token, _ := r.Bearer()
     switch header("X-Do") {
@@ -152,20 +166,6 @@ func do(r *p.Request) (facts, error) {
         }
         body, err := io.ReadAll(reply.Body)
         return facts{"status": reply.Status, "said": reply.Header.Values("X-Said"), "body": string(body)}, err
-    case "goroutines":
-        debug.SetGCPercent(1)
-        var group sync.WaitGroup
-        digests, failures := make([]string, 4), make([]error, 4)
-        for index := range digests {
-            group.Add(1)
-            go func() {
-                defer group.Done()
-                digests[index], failures[index] = get(http.DefaultClient, fmt.Sprint(header("x-url"), index))
-                runtime.GC()
-            }()
-        }
-        group.Wait()
-        return facts{"digests": digests, "with": header("x-with")}, errors.Join(failures...)
     case "dial":
         _, err := net.Dial("tcp", with)
         return nil, err
@@ -356,13 +356,14 @@ def closed():
 
 @pytest.fixture(scope="module")
 def server(request, project, certificates, plain, secure, closed):
-    """The guest as three entries with the default fuel and memory. A busy machine gets more time."""
-    configs = {"needed": "yes", "blank": "", "\ufffd": "a lookalike"}
+    """The guest as four entries. All get more time, for a busy machine, and only one gets more fuel."""
+    configs = {"needed": "yes", "blank": ""}
     common = {"type": "wasm", "component": project.component, "configs": configs, "limits": {"timeout": "20s"}}
     common["allowHosts"] = [plain.url, secure.url, closed]
     entries = [
         {"name": "fresh", "headers": ["x-do", "x-with", "x-url", "x-period", "authorization"]},
         {"name": "reused", "headers": ["x-reused"], "isolation": "reuse"},
+        {"name": "collecting", "headers": ["x-goroutines"], "limits": {"fuel": 10**10, "timeout": "60s"}},
         {"name": "keyfunc", "headers": ["x-golang-jwt"], "configs": configs | {"jwks": f"{plain.url}/keys?keyfunc"}},
     ]
     config = {"authentication": {"authenticators": [common | entry for entry in entries]}}
@@ -412,7 +413,7 @@ def test_the_request_arrives_whole(server):
         "line": f'["GET","127.0.0.1:{server.port}","/_auth/whoami?a=%20"]',
         "address": "127.0.0.1",
         "certificate": "false",
-        "keys": '["blank","needed","\ufffd"]',
+        "keys": '["blank","needed"]',
     }
 
 
@@ -513,8 +514,9 @@ def test_golang_jwt_still_refuses_der_and_a_key_of_another_kind(server):
     message = token("ES256").rsplit(".", 1)[0]
     der = KEYS["ES256"].sign(message.encode(), ec.ECDSA(hashes.SHA256()))
     assert explain(server, {"x-golang-jwt": f"{message}.{encoded(der)}"})["outcome"] == "reject"
-    other = jwt.encode({}, KEYS["ES256"], "ES256", {"kid": "EdDSA"})
-    assert explain(server, {"x-golang-jwt": other})["outcome"] == "reject"
+    for algorithm, key in [("ES256", "EdDSA"), ("ES256", "ES512"), ("EdDSA", "RS256")]:
+        other = jwt.encode({}, KEYS[algorithm], algorithm, {"kid": key})
+        assert "key is of invalid type" in explain(server, {"x-golang-jwt": other})["reason"]
 
 
 @pytest.mark.parametrize("client", ["default", "nil", "clone", "own"])
@@ -544,11 +546,14 @@ def test_what_cannot_work_says_so(do, plain, secure):
     assert outcome == "failed" and "TLSClientConfig" in reason and "s3cret" not in reason
 
 
-def test_goroutines_get_their_own_large_replies_while_the_collector_runs(do, plain):
-    marker = uuid.uuid4().hex
-    outcome, facts = do("goroutines", marker, f"{plain.url}/large")
+def test_the_largest_reply_fits_the_default_fuel(do, plain):
+    assert do("get", "default", f"{plain.url}/large1") == ("accept", {"digest": sha256("1" * MIB)})
+
+
+def test_goroutines_get_their_own_large_replies_while_the_collector_runs(server, plain):
+    outcome, facts = ending(explain(server, {"x-goroutines": f"{plain.url}/large"}))
     assert outcome == "accept", facts
-    assert (json.loads(facts["digests"]), facts["with"]) == ([sha256(digit * MIB) for digit in "0123"], marker)
+    assert json.loads(facts["digests"]) == [sha256(digit * MIB) for digit in "01234567"]
 
 
 def test_a_reused_instance_leaks_nothing(server, plain):

@@ -154,7 +154,7 @@ func stack() string {
 	for more := true; more; {
 		var frame runtime.Frame
 		frame, more = frames.Next()
-		fmt.Fprintf(&text, "%s\n\t%s:%d\n", frame.Function, frame.File, frame.Line)
+		fmt.Fprintf(&text, "%s at %s:%d\n", frame.Function, frame.File, frame.Line)
 	}
 	return text.String()
 }

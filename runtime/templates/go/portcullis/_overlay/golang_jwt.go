@@ -1,5 +1,7 @@
-// build.sh adds this to the package if the guest imports golang-jwt, whose own checks take more than a call's fuel.
-// It is kept out of the package so that `go mod tidy` does not make every guest depend on golang-jwt.
+// build.sh adds this to the package if the guest imports golang-jwt, whose own ECDSA and EdDSA checks take more than a
+// call's fuel. RSA fits, and is left alone so that token.Method keeps its type.
+//
+// The file is kept out of the package so that `go mod tidy` does not make every guest depend on golang-jwt.
 
 package portcullis
 
