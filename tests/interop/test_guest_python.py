@@ -173,10 +173,12 @@ def basic(pair):
 
 
 def test_native_code_fails_the_build_and_names_what_to_use(project):
-    (project.directory / "app.py").write_text("import bcrypt\n")
+    both = "try:\n from cryptography.hazmat.bindings import _rust\nfinally:\n import bcrypt\n"
+    (project.directory / "app.py").write_text(both)
     done = project.run("./build.sh", check=False)
     assert done.returncode != 0
-    assert "`bcrypt._bcrypt` is native code" in done.stderr and "verify_password" in done.stderr, done.stderr
+    for text in ["bindings._rust` is native code", "`bcrypt._bcrypt` is native code", "verify_password"]:
+        assert text in done.stderr, done.stderr
 
 
 def test_a_new_project_and_the_guides_guests_pass_mypy(tmp_path):

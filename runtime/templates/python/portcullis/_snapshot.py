@@ -74,8 +74,8 @@ class _Finder:
             if stem := _native_stem(name, sys.path if path is None else path):
                 if os.path.exists(f"{stem}.py"):  # The native code was only to be faster.
                     return _source(name, f"{stem}.py")
-                # Packages that can do without it catch this kind of error.
-                raise ModuleNotFoundError(NATIVE.format(name), name=name)
+                # Packages that can do without it catch this kind. With `name=`, `from x import y` would hide it.
+                raise ModuleNotFoundError(NATIVE.format(name))
         return spec
 
     def find_distributions(self, *args: object, **kwargs: object) -> object:
