@@ -25,7 +25,7 @@ guests:
     wasm-tools component new guests/api-key/api-key.wasm -o guests/api-key/api-key.wasm; \
     chmod -x guests/api-key/api-key.wasm; \
     test "$(wc -c < guests/api-key/api-key.wasm)" -lt 100000; \
-    for guest in htpasswd introspection signed-request signed-ticket trusted-network; do guests/$guest/build.sh; done
+    for guest in guests/{htpasswd,introspection,jwt,signed-request,signed-ticket,spiffe,trusted-network} tests/guests/*; do $guest/build.sh; done
 
 # Tests against real proxies, databases, clients, a broker and a browser; run `just guests` first
 interop *args:

@@ -38,6 +38,7 @@
 
 mod actor;
 mod clock;
+mod connection;
 mod credentials;
 mod error;
 mod excluded;
@@ -45,6 +46,7 @@ mod files;
 mod list;
 mod net;
 mod outcome;
+mod password;
 mod policy;
 mod request;
 mod request_label;
@@ -53,6 +55,8 @@ mod throttle;
 mod units;
 
 mod chain;
+mod issuer;
+mod replay;
 mod store;
 mod token;
 

@@ -2,9 +2,12 @@
 
 use std::fmt;
 
-use http::{HeaderMap, HeaderValue, Method, Uri, Version, header};
+use http::{Extensions, HeaderMap, HeaderValue, Method, Uri, Version, header};
 
-use crate::credentials::{self, SESSION_COOKIE};
+use crate::{
+    connection::Connection,
+    credentials::{self, SESSION_COOKIE},
+};
 
 /// The headers of a request and, where known, its request line. Never the body.
 ///
@@ -18,6 +21,7 @@ pub struct Request<'a> {
     pub(crate) version: Version,
     /// Part of the line is withheld, because a proxy's headers disagree on it.
     pub(crate) line_is_disputed: bool,
+    pub(crate) connection: &'a Connection,
 }
 
 impl<'a> Request<'a> {
@@ -30,10 +34,17 @@ impl<'a> Request<'a> {
             path_with_query: None,
             version: Version::HTTP_11,
             line_is_disputed: false,
+            connection: Connection::UNKNOWN,
         }
     }
 
-    fn with_line(headers: &'a HeaderMap, method: &'a Method, uri: &'a Uri, version: Version) -> Self {
+    fn with_line(
+        headers: &'a HeaderMap,
+        method: &'a Method,
+        uri: &'a Uri,
+        version: Version,
+        extensions: &'a Extensions,
+    ) -> Self {
         let host = || headers.get(header::HOST)?.to_str().ok();
         Self {
             headers,
@@ -42,6 +53,7 @@ impl<'a> Request<'a> {
             path_with_query: uri.path_and_query().map(|target| target.as_str()),
             version,
             line_is_disputed: false,
+            connection: extensions.get().unwrap_or(Connection::UNKNOWN),
         }
     }
 
@@ -120,13 +132,13 @@ impl<'a> Request<'a> {
 
 impl<'a, B> From<&'a http::Request<B>> for Request<'a> {
     fn from(request: &'a http::Request<B>) -> Self {
-        Self::with_line(request.headers(), request.method(), request.uri(), request.version())
+        Self::with_line(request.headers(), request.method(), request.uri(), request.version(), request.extensions())
     }
 }
 
 impl<'a> From<&'a http::request::Parts> for Request<'a> {
     fn from(parts: &'a http::request::Parts) -> Self {
-        Self::with_line(&parts.headers, &parts.method, &parts.uri, parts.version)
+        Self::with_line(&parts.headers, &parts.method, &parts.uri, parts.version, &parts.extensions)
     }
 }
 
@@ -154,11 +166,12 @@ impl RequestLine {
         }
     }
 
-    pub(crate) fn with<'a>(&'a self, headers: &'a HeaderMap) -> Request<'a> {
+    pub(crate) fn with<'a>(&'a self, headers: &'a HeaderMap, connection: &'a Connection) -> Request<'a> {
         Request {
             method: self.method.as_deref(),
             authority: self.authority.as_deref(),
             path_with_query: self.path_with_query.as_deref(),
+            connection,
             ..Request::new(headers)
         }
     }

@@ -2,7 +2,10 @@
 
 use std::{borrow::Cow, fmt};
 
-use aws_lc_rs::digest::{SHA256, digest};
+use aws_lc_rs::{
+    digest::{SHA256, digest},
+    hmac,
+};
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 
 /// A key, password or token. `Debug` hides it and there is no `Display`.
@@ -62,6 +65,26 @@ impl schemars::JsonSchema for Secret {
 
     fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
         schemars::json_schema!({"type": "string", "format": "password"})
+    }
+}
+
+/// Makes cache keys from credentials. It has a key of its own, so that a cache's key alone is nothing
+/// to test a guessed password against.
+pub(crate) struct Fingerprints(hmac::Key);
+
+impl Fingerprints {
+    pub(crate) fn new() -> Self {
+        Self(hmac::Key::new(hmac::HMAC_SHA256, &random::<32>()))
+    }
+
+    /// Each part goes in with its length, so no two inputs read alike.
+    pub(crate) fn of<'a>(&self, parts: impl IntoIterator<Item = Option<&'a [u8]>>) -> [u8; 32] {
+        let mut input = Vec::with_capacity(512);
+        for part in parts {
+            input.extend(part.map_or(u32::MAX, |part| part.len() as u32).to_le_bytes());
+            input.extend_from_slice(part.unwrap_or_default());
+        }
+        array(hmac::sign(&self.0, &input))
     }
 }
 

@@ -32,7 +32,8 @@ fn auto_remembers_pure_answers_only() {
     let draws = echo_after(&wasi("random_get", "i32 i32"), "(drop (call $random_get (i32.const 64) (i32.const 8)))");
     assert_eq!(runs_for_three(echo(), json!({}), "ada"), 1);
     assert_eq!(runs_for_three(says("reject", ""), json!({}), "ada"), 1);
-    for impure in [reads_clock(), draws, guests::reads_path()] {
+    assert_eq!(runs_for_three(guests::reads_path(), json!({}), "ada"), 1);
+    for impure in [reads_clock(), draws] {
         assert_eq!(runs_for_three(impure, json!({}), "ada"), 3);
     }
     assert_eq!(runs_for_three(sleeps(1), json!({}), "!"), 3);
@@ -59,7 +60,7 @@ fn a_duration_remembers_any_answer_until_it_ends() {
 fn the_key_covers_every_header_and_the_request_line() {
     let server = Server::with_guests(&[
         ("spy", guests::spy(), json!({"headers": ["a", "ab"]})),
-        ("path", guests::reads_path(), json!({"headers": ["p"], "cache": "1h"})),
+        ("path", guests::reads_path(), json!({"headers": ["p"]})),
     ]);
     for _ in 0..2 {
         for (headers, seen) in

@@ -38,11 +38,15 @@ def tool(name):
     return path
 
 
-def example_guest(name):
-    """A guest of guests/, as `just guests` built it."""
-    path = ROOT / "guests" / name / f"{name}.wasm"
+def built_guest(folder):
+    """The guest in this folder of the checkout, as `just guests` built it."""
+    path = ROOT / folder / f"{Path(folder).name}.wasm"
     assert path.exists(), f"{path} is not built; run `just guests`"
     return path
+
+
+def example_guest(name):
+    return built_guest(f"guests/{name}")
 
 
 def free_port():
@@ -177,6 +181,9 @@ class Server:
     def upload(self, name, component, **settings):
         files = {"component": Path(component).read_bytes(), "settings": json.dumps(settings).encode()}
         return self.http.put(f"/_auth/api/guests/{name}", headers=SYSTEM, files=files)
+
+    def metrics(self):
+        return self.http.get("/_auth/metrics", headers=SYSTEM).text
 
     def whoami(self, headers):
         """The actor's id, or the refusal's code."""

@@ -1,39 +1,26 @@
-"""Runs each language's guide as written, outside the checkout, and then one suite on the guest that it made."""
-
-import os
-import re
-import subprocess
+"""Runs the start of each language's guide as written, outside the checkout, and then tests the guest that it made."""
 
 import pytest
-from support import BINARY, ROOT, SYSTEM, TOOLS, Server
+from guest_project import SOURCES, code_under, shell
+from support import ROOT, SYSTEM, Server
 
 KEY = {"x-api-key": "s3cret"}
 
 
-@pytest.fixture(scope="module", params=["rust", "python", "js", "go", "c"])
+@pytest.fixture(scope="module", params=SOURCES)
 def followed(request, tmp_path_factory):
-    """A server, and what the guide's commands printed."""
+    """A server, what the guide's commands printed, and the language."""
     directory = tmp_path_factory.mktemp(request.param)
     server = Server(directory / "server").start()
     request.addfinalizer(server.stop)
-    guide = (ROOT / f"docs/guests/{request.param}.md").read_text()
-    commands = "".join(re.findall(r"^```sh\n(.*?)^```", guide, re.MULTILINE | re.DOTALL))
-    path = [BINARY.parent, TOOLS / "venv/bin", TOOLS / "node/node_modules/.bin", os.environ["PATH"]]
-    env = os.environ | {
-        "PATH": os.pathsep.join(map(str, path)),
-        "PORTCULLIS_DATA_DIR": str(server.directory / "data"),
-        "CARGO_TARGET_DIR": str(TOOLS / "guest-target"),
-        "no_proxy": "127.0.0.1",
-    }
-    script = commands.replace("127.0.0.1:9002", f"127.0.0.1:{server.port}")
-    done = subprocess.run(["bash", "-euc", script], cwd=directory, env=env, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return server, done.stdout
+    script = code_under(request.param, "Start", "sh").replace("127.0.0.1:9002", f"127.0.0.1:{server.port}")
+    done = shell(script, directory, env={"PORTCULLIS_DATA_DIR": str(server.directory / "data")})
+    return server, done.stdout, request.param
 
 
 @pytest.fixture
 def server(followed):
-    server, _ = followed
+    server = followed[0]
     yield server
     assert server.http.post("/_auth/api/guests/hello/rollback", headers=SYSTEM, json={"version": 1}).is_success
 
@@ -44,17 +31,26 @@ def change(server, **settings):
 
 
 def test_the_guide_ends_with_an_authenticated_request(followed):
-    _, printed = followed
-    assert "guest: accept" in printed and "hello version 1 is live" in printed
+    printed = followed[1]
+    assert "3 of 3 cases passed." in printed and "guest: accept" in printed and "hello version 1 is live" in printed
     assert printed.endswith('"authenticator":"hello","attributes":{"via":"api-key"}}')
 
 
-def test_the_manuals_table_of_cases_passes(followed):
-    server, _ = followed
-    cases = server.directory / "cases.yaml"
-    cases.write_text(re.search(r"```yaml\n(settings:.*?)```", (ROOT / "docs/guests.md").read_text(), re.DOTALL)[1])
-    done = server.cli("guest", "test", server.directory.parent / "hello/hello.wasm", cases)
-    assert (done.returncode, done.stdout.splitlines()[-1:]) == (0, ["3 of 3 cases passed."]), done.stdout + done.stderr
+def test_the_manual_shows_the_projects_own_files(followed):
+    server, _, language = followed
+    project = server.directory.parent / "hello"
+    assert (project / SOURCES[language]).read_text() in code_under(language, "Start")
+    assert (project / "cases.yaml").read_text().split("\n", 1)[1] in (ROOT / "docs/guests.md").read_text()
+
+
+def test_the_native_test_fails_when_the_guest_is_wrong(followed):
+    server, _, language = followed
+    project = server.directory.parent / "hello"
+    source, readme = project / SOURCES[language], (project / "README.md").read_text()
+    command = readme.split("```sh\n")[1].splitlines()[0]
+    shell(command, project)
+    source.write_text(source.read_text().replace("x-api-key", "x-another"))
+    assert shell(command, project, check=False).returncode != 0
 
 
 def test_it_accepts_rejects_and_abstains(server):

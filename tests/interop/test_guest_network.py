@@ -7,10 +7,11 @@ import threading
 
 import pytest
 from certificates import make_certificates
-from support import ROOT, SYSTEM, Server, bearer, example_guest, tool
+from support import ROOT, SYSTEM, Server, bearer, built_guest, tool
 from upstream import Upstream
 
 ACTIVE = (200, {"content-type": "application/json"}, json.dumps({"active": True, "sub": "ada"}))
+WASI_HTTP = "tests/guests/wasi-http"
 PROBE = """
 import encodings.idna, os, socket
 import wit_world
@@ -66,14 +67,15 @@ def hosts(world):
     return world[1]
 
 
-@pytest.fixture
-def fetch(world):
-    """Has the introspection guest fetch `endpoint`, and returns the chain's answer each time."""
+@pytest.fixture(params=["guests/introspection", WASI_HTTP], ids=["fetch", "wasi:http"])
+def fetch(world, request):
+    """Has a guest post to `endpoint`, and returns the chain's answer each time."""
     server = world[0]
 
-    def fetch(endpoint, *allowed, times=1, timeout="10s"):
-        settings = {"configs": {"endpoint": endpoint}, "allowHosts": [host.url for host in allowed]}
-        reply = server.upload("g", example_guest("introspection"), limits={"timeout": timeout}, **settings)
+    def fetch(endpoint, *allowed, times=1, timeout="10s", isolation="request", **configs):
+        configs |= {"endpoint": endpoint, "clientId": "id", "clientSecret": "secret"}
+        settings = {"configs": configs, "allowHosts": [host.url for host in allowed], "isolation": isolation}
+        reply = server.upload("g", built_guest(request.param), limits={"timeout": timeout}, **settings)
         assert reply.status_code == 200, reply.text
         return [server.whoami(bearer("opaque")) for _ in range(times)]
 
@@ -121,6 +123,17 @@ def test_a_request_ends_at_the_calls_deadline(world, fetch, hosts):
     assert fetch(hosts["plain"].url, hosts["plain"], timeout="1s") == ["invalid_credentials"]
     released.set()
     assert world[0].events("entry failed")[-1]["kind"] == "timeout"
+
+
+def test_a_reused_instance_does_not_run_out_of_handles(fetch, hosts):
+    assert fetch(hosts["plain"].url, hosts["plain"], times=200, isolation="reuse") == ["ada"] * 200
+
+
+@pytest.mark.parametrize("fetch", [WASI_HTTP], indirect=True)
+def test_wasi_http_has_the_cache_of_replies_too(fetch, hosts):
+    hosts["plain"].respond = lambda _: (200, {"cache-control": "max-age=3600"}, ACTIVE[2])
+    assert fetch(hosts["plain"].url, hosts["plain"], times=100, method="GET") == ["ada"] * 100
+    assert len(hosts["plain"].requests) == 1
 
 
 def test_sockets_and_files_stay_closed_even_to_an_allowed_origin(world, hosts, tmp_path):

@@ -4,7 +4,7 @@
 wit_bindgen::generate!({ world: "configured-authenticator" });
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use portcullis::auth::{config, types::ActorKind, verdict};
+use portcullis::auth::{config, crypto, types::ActorKind, verdict};
 
 struct Htpasswd;
 export!(Htpasswd);
@@ -18,7 +18,8 @@ fn users(file: &str) -> impl Iterator<Item = (usize, &str, &str)> {
 impl Guest for Htpasswd {
     fn init() -> Result<(), String> {
         let file = config::get("users").ok_or("set `users` in configs to the text of an htpasswd file")?;
-        let unusable = users(&file).find(|(_, _, hash)| hash.parse::<bcrypt::HashParts>().is_err());
+        let is_bcrypt = |hash: &str| hash.starts_with("$2") && hash.len() == 60;
+        let unusable = users(&file).find(|(_, _, hash)| !is_bcrypt(hash));
         unusable.map_or(Ok(()), |(line, ..)| Err(format!("line {line} of `users` has no bcrypt hash; use htpasswd -B")))
     }
 
@@ -35,12 +36,13 @@ impl Guest for Htpasswd {
         let known = users(&file).find(|(_, user, _)| *user == name);
         // An unknown name costs a hash too, so that the time taken does not show who exists.
         let (_, _, hash) = known.or_else(|| users(&file).next())?;
-        let right = bcrypt::verify(password, hash).unwrap_or(false);
+        let right = crypto::verify_password(password.as_bytes(), hash);
         known?;
-        if !right {
-            verdict::reject("wrong password");
-            return None;
+        match right {
+            Ok(true) => return Some(Actor { kind: ActorKind::User, id: name.to_owned(), attributes: Vec::new() }),
+            Ok(false) => verdict::reject("wrong password"),
+            Err(cause) => verdict::unavailable(&cause),
         }
-        Some(Actor { kind: ActorKind::User, id: name.to_owned(), attributes: Vec::new() })
+        None
     }
 }

@@ -27,7 +27,7 @@ pub(crate) trait Check: Any + Send + Sync {
     /// Drops remembered answers.
     fn forget(&self) {}
 
-    /// Keeps what is still good of the entry that a reload replaces with this one.
+    /// Keeps what is still good of the entry that this one replaces.
     fn inherit(&self, _previous: &dyn Any) {}
 }
 

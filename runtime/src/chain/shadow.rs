@@ -10,10 +10,12 @@ pub(super) fn start(shadows: &[Link], request: &Request<'_>, decided: Option<&Id
         let expected =
             decided.filter(|identity| identity.entry.role != Role::Anonymous).map(|identity| identity.actor.clone());
         let (headers, line, facts) = (request.headers.clone(), RequestLine::of(request), facts.clone());
+        let connection = request.connection.clone();
         // The entry's own queue bounds these tasks: past it, one ends at once.
         tokio::spawn(async move {
             let (started, mut run) = (Instant::now(), Run::new(&facts));
-            let verdict = entry.vet(entry.check.check(&line.with(&headers), &mut run).await, &facts.system_id);
+            let verdict =
+                entry.vet(entry.check.check(&line.with(&headers, &connection), &mut run).await, &facts.system_id);
             stats.record(&entry.name, &verdict, started.elapsed(), &run);
             let agrees = match verdict {
                 Verdict::Unavailable(_) => return,

@@ -1,19 +1,19 @@
 //! `portcullis guest test`: a table of requests, each with the answer that the guest must give.
 
-use std::{collections::BTreeMap, path::Path, process::ExitCode};
+use std::{collections::BTreeMap, net::IpAddr, path::Path, process::ExitCode};
 
 use anyhow::ensure;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use super::{
-    explain::describe,
+    explain::{describe, read_certificate},
     guest::GuestArgs,
     output::{printable, say},
     setup::Setup,
     trial::Trial,
 };
-use crate::{config, files, server::api::explain::Question};
+use crate::{config, files, server::api::explain::Question, units::FilePath};
 
 #[derive(Deserialize)]
 struct Table {
@@ -24,6 +24,7 @@ struct Table {
 }
 
 #[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
 struct Case {
     name: String,
     #[serde(default)]
@@ -31,6 +32,8 @@ struct Case {
     method: Option<String>,
     authority: Option<String>,
     path: Option<String>,
+    client_address: Option<IpAddr>,
+    client_certificate: Option<FilePath>,
     expect: Outcome,
     id: Option<String>,
     r#type: Option<String>,
@@ -53,14 +56,16 @@ enum Outcome {
 }
 
 impl Case {
-    fn question(&self) -> Question {
+    fn question(&self) -> anyhow::Result<Question> {
         let or = |given: &Option<String>, default: &str| Some(given.clone().unwrap_or_else(|| default.to_owned()));
-        Question {
+        Ok(Question {
             headers: self.headers.clone().into_iter().collect(),
             method: or(&self.method, "GET"),
             authority: or(&self.authority, "localhost"),
             path: or(&self.path, "/"),
-        }
+            client_address: self.client_address,
+            client_certificate: self.client_certificate.as_ref().map(|file| read_certificate(&file.0)).transpose()?,
+        })
     }
 
     /// The first way in which `step` is not what was expected.
@@ -88,7 +93,7 @@ pub(super) async fn run(args: &GuestArgs, file: &Path, json: bool, setup: &Setup
     let trial = Trial::load(args, settings, setup).await?;
     let (mut results, mut failed) = (Vec::new(), 0);
     for case in &cases {
-        let (step, problem) = match trial.ask(case.question()).await {
+        let (step, problem) = match trial.ask(case.question()?).await {
             Ok(step) => (Some(step.clone()), case.mismatch(&step)),
             Err(error) => (None, Some(error.to_string())),
         };

@@ -1,6 +1,10 @@
 //! `portcullis explain`, and how a step of the chain is shown.
 
-use std::fmt::Write;
+use std::{
+    fmt::Write,
+    net::IpAddr,
+    path::{Path, PathBuf},
+};
 
 use anyhow::Context;
 use clap::Args;
@@ -11,7 +15,7 @@ use super::{
     output::{field, printable},
     setup::Setup,
 };
-use crate::{runtime::Purpose, server::api::explain::Question};
+use crate::{files, runtime::Purpose, server::api::explain::Question};
 
 #[derive(Args)]
 pub(super) struct RequestArgs {
@@ -27,6 +31,12 @@ pub(super) struct RequestArgs {
     /// Its path, with the query
     #[arg(long, default_value = "/")]
     path: String,
+    /// The client's IP address
+    #[arg(long, value_name = "IP")]
+    client_address: Option<IpAddr>,
+    /// A PEM file with the client's certificate, which is taken as verified
+    #[arg(long, value_name = "FILE")]
+    client_certificate: Option<PathBuf>,
 }
 
 impl RequestArgs {
@@ -42,8 +52,19 @@ impl RequestArgs {
             method: Some(self.method.clone()),
             authority: Some(self.authority.clone()),
             path: Some(self.path.clone()),
+            client_address: self.client_address,
+            client_certificate: self.client_certificate.as_deref().map(read_certificate).transpose()?,
         })
     }
+}
+
+/// Only the first certificate, since the file may hold its private key too.
+pub(super) fn read_certificate(file: &Path) -> anyhow::Result<String> {
+    const END: &str = "-----END CERTIFICATE-----";
+    let text = files::read_text(file, files::MAX_TEXT)?;
+    let block = text.find("-----BEGIN CERTIFICATE-----").and_then(|start| text[start..].split_once(END));
+    let (block, _) = block.with_context(|| format!("{} holds no PEM certificate", file.display()))?;
+    Ok(format!("{block}{END}\n"))
 }
 
 pub(super) async fn run(request: &RequestArgs, remote: &Remote, setup: &Setup) -> anyhow::Result<()> {

@@ -39,13 +39,31 @@ impl Language {
     fn files(self) -> &'static [(&'static str, &'static str)] {
         match self {
             // Cargo leaves a folder with a real Cargo.toml out of our package.
-            Self::Rust => template!("rust": "src/lib.rs", "Cargo.toml.in", "build.sh"),
-            Self::Python => template!("python": "app.py", "prelude.py", "build.sh"),
-            Self::Js => template!("js": "guest.js", "portcullis.d.ts", "package.json", "build.sh"),
-            Self::Go => {
-                template!("go": "main.go", "go.mod", "portcullis/portcullis.go", "portcullis/abi.go", "build.sh")
+            Self::Rust => {
+                template!("rust": "src/lib.rs", "Cargo.toml.in", "build.sh", "portcullis/Cargo.toml.in", "portcullis/src/actor.rs", "portcullis/src/config.rs", "portcullis/src/crypto.rs", "portcullis/src/error.rs", "portcullis/src/export.rs", "portcullis/src/fake/imports.rs", "portcullis/src/fake/mod.rs", "portcullis/src/http.rs", "portcullis/src/jwt.rs", "portcullis/src/lib.rs", "portcullis/src/request.rs", "src/tests.rs")
             }
-            Self::C => template!("c": "guest.c", "portcullis.h", "portcullis.c", "build.sh"),
+            Self::Python => {
+                template!("python": "app.py", "build.sh", "mypy.ini", "portcullis/__init__.py", "portcullis/_functions.py", "portcullis/_guest.py", "portcullis/_host.py", "portcullis/_http.py", "portcullis/_pyjwt.py", "portcullis/_request.py", "portcullis/_snapshot.py", "portcullis/_ssl.py", "portcullis/_text.py", "portcullis/_verdict.py", "portcullis/testing.py", "requirements.txt", "test_app.py")
+            }
+            Self::Js => {
+                template!("js": "guest.js", "build.sh", "guest.test.js", "package.json", "portcullis/answer.js", "portcullis/build.js", "portcullis/engine.d.ts", "portcullis/fetch.js", "portcullis/globals.js", "portcullis/host.js", "portcullis/index.js", "portcullis/main.js", "portcullis/promise.js", "portcullis/request.js", "portcullis/subtle.js", "portcullis/testing.js", "portcullis/text.js", "portcullis/timers.js", "portcullis/world.wit", "tsconfig.json")
+            }
+            Self::Go => {
+                template!("go": "main.go", "build.sh", "go.mod", "main_test.go", "portcullis/_overlay/golang_jwt.go", "portcullis/_overlay/roundtrip.go", "portcullis/abi.go", "portcullis/actor.go", "portcullis/fake.go", "portcullis/host.go", "portcullis/imports.go", "portcullis/portcullis.go", "portcullis/request.go")
+            }
+            Self::C => {
+                template!("c": "guest.c", "build.sh", "portcullis.c", "portcullis.h", "sdk/call.c", "sdk/host.c", "sdk/internal.h", "sdk/json.c", "sdk/runtime.c", "sdk/text.c", "test.sh", "test/fake_host.c", "test/fake_host.h", "test/guest_test.c")
+            }
+        }
+    }
+
+    fn test_command(self) -> &'static str {
+        match self {
+            Self::Rust => "cargo test",
+            Self::Python => "pytest",
+            Self::Js => "node --test",
+            Self::Go => "go test",
+            Self::C => "./test.sh",
         }
     }
 
@@ -53,7 +71,7 @@ impl Language {
         match self {
             Self::Rust => "Rust, after `rustup target add wasm32-wasip2`",
             Self::Python => "Python 3.10 or later; the script installs componentize-py",
-            Self::Js => "Node.js 20 or later; the script installs jco",
+            Self::Js => "Node.js 20 or later; the script installs its tools with npm",
             Self::Go => "Go 1.24 or later",
             Self::C => "wasi-sdk in `WASI_SDK_PATH`, or Debian's `clang-19 lld-19 wasi-libc libclang-rt-19-dev-wasm32`",
         }
@@ -72,9 +90,12 @@ pub(super) fn run(Args { dir, lang }: &Args) -> anyhow::Result<()> {
     let readme = include_str!("../../templates/README.md")
         .replace("{{name}}", &name)
         .replace("{{source}}", source)
-        .replace("{{needs}}", lang.needs());
-    let ignored = "*.wasm\ntarget/\nnode_modules/\n.venv/\n__pycache__/\n";
-    let common = [("README.md", &*readme), ("wit/authenticator.wit", WIT), (".gitignore", ignored)];
+        .replace("{{needs}}", lang.needs())
+        .replace("{{test}}", lang.test_command());
+    let ignored = "*.wasm\ntarget/\nnode_modules/\n.venv/\n__pycache__/\n.mypy_cache/\n.pytest_cache/\n";
+    let cases = include_str!("../../templates/cases.yaml");
+    let common =
+        [("README.md", &*readme), ("cases.yaml", cases), ("wit/authenticator.wit", WIT), (".gitignore", ignored)];
     for (file, text) in lang.files().iter().copied().chain(common) {
         let path = dir.join(file.trim_end_matches(".in"));
         let mode = if file.ends_with(".sh") { 0o755 } else { 0o644 };

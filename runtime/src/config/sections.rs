@@ -314,6 +314,8 @@ pub(crate) struct Tls {
     pub(crate) cert_file: FilePath,
     /// The private key, as PEM.
     pub(crate) key_file: FilePath,
+    /// Authorities, as PEM. Clients are asked for a certificate from one of them, and need not have one.
+    pub(crate) client_ca_file: Option<FilePath>,
 }
 
 /// For nodes that share a PostgreSQL store.

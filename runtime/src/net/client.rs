@@ -75,9 +75,13 @@ impl Fetcher {
         client(ca_file, Versions::Negotiated).map(Self)
     }
 
-    pub(crate) async fn send(&self, mut request: http::Request<Vec<u8>>) -> Result<http::Response<Vec<u8>>> {
+    pub(crate) async fn send(&self, request: http::Request<Vec<u8>>) -> Result<http::Response<Vec<u8>>> {
         // Also checked here, because a discovery document can name any URL.
         let url: SafeUrl = request.uri().to_string().parse().map_err(Error::unavailable)?;
+        self.send_to(&url, request).await
+    }
+
+    async fn send_to(&self, url: &SafeUrl, mut request: http::Request<Vec<u8>>) -> Result<http::Response<Vec<u8>>> {
         request.headers_mut().insert(http::header::USER_AGENT, http::HeaderValue::from_static("portcullis"));
         let exchange = async {
             let response = self.0.request(request.map(Full::from)).await.map_err(|error| causes(&error))?;
@@ -91,12 +95,9 @@ impl Fetcher {
             .map_err(|cause| Error::unavailable(cause).at(url))
     }
 
-    pub(crate) async fn get(&self, url: &str) -> Result<http::Response<Vec<u8>>> {
-        self.send(http::Request::get(url).body(Vec::new()).map_err(Error::unavailable)?).await
-    }
-
     pub(crate) async fn json<T: serde::de::DeserializeOwned>(&self, url: &SafeUrl) -> Result<T> {
-        let reply = self.get(url.as_str()).await?;
+        let request = http::Request::get(url.as_str()).body(Vec::new()).map_err(Error::unavailable)?;
+        let reply = self.send_to(url, request).await?;
         if reply.status() != 200 {
             return Err(Error::unavailable(format_args!("{url} answered {}", reply.status())));
         }

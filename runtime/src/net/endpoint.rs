@@ -28,6 +28,17 @@ fn parse_http(text: &str) -> Result<Url, String> {
 pub(crate) struct SafeUrl(Url);
 
 impl SafeUrl {
+    /// Any URL at one of `origins`, since whoever listed a plain `http` origin chose to trust it.
+    pub(crate) fn within(origins: &[Origin], text: &str) -> Result<Self, String> {
+        let url = Self(parse_http(text)?);
+        let uri = url.as_str().parse().map_err(|_| "the URL is malformed")?;
+        if origins.iter().any(|origin| origin.covers(&uri)) {
+            Ok(url)
+        } else {
+            Err(format!("{} is not in `allowHosts`", url.0.origin().ascii_serialization()))
+        }
+    }
+
     pub(crate) fn as_str(&self) -> &str {
         self.0.as_str()
     }

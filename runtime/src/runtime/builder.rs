@@ -14,6 +14,7 @@ use crate::{
     chain::Entry,
     config::{Config, EntrySettings},
     error::{Error, Result},
+    replay::UsedKeys,
     sandbox::{self, ChildCompiler, Sandbox},
     store::Store,
     token,
@@ -126,7 +127,8 @@ impl Builder {
         let settings = config.token_settings(data_dir, self.allow_published_secrets)?;
         let system = system::entry(&settings.system_id, config.system_secret(data_dir, self.allow_published_secrets)?);
 
-        let sandbox = self.sandbox()?;
+        let used_keys = Arc::new(UsedKeys::new(self.purpose == Purpose::Try));
+        let sandbox = self.sandbox(used_keys.clone())?;
         let mut entries = if self.purpose == Purpose::ManageTokens {
             Vec::new()
         } else {
@@ -145,6 +147,9 @@ impl Builder {
             Some(location) => Some(Store::open(&location).await?),
             None => None,
         };
+        if let Some(store) = &store {
+            used_keys.keep_in(store.clone());
+        }
         let has_uploads = store.is_some() && self.purpose == Purpose::Serve;
         let tokens = token::Service::start(settings, store).await?;
         entries.extend([system, token_entry::entry(tokens.verifier.clone())].map(Arc::new));
@@ -163,7 +168,7 @@ impl Builder {
         Ok(portcullis)
     }
 
-    fn sandbox(&self) -> Result<Arc<Sandbox>> {
+    fn sandbox(&self, used_keys: Arc<UsedKeys>) -> Result<Arc<Sandbox>> {
         let settings = &self.config.file.sandbox;
         if !(1..=10_000).contains(&settings.pool_size) {
             return Err(self.config.blame("sandbox.poolSize", Error::invalid("must be from 1 to 10000")));
@@ -174,6 +179,7 @@ impl Builder {
             pool_size: settings.pool_size,
             cache_dir: self.data_dir.as_ref().map(|dir| dir.join("compiled")).or(self.spare_cache_dir.clone()),
             child: self.compiler.clone().map(child),
+            used_keys,
         })
     }
 }

@@ -176,11 +176,6 @@ impl Portcullis {
     pub(crate) async fn reload(&self, config: &Config) -> Result<()> {
         let configured = entries::configured(config, &self.0.sandbox).await?;
         let newly_admitted = self.swap(async |parts| {
-            for entry in &configured {
-                if let Some(previous) = parts.entries.iter().find(|previous| previous.name == entry.name) {
-                    entry.check.inherit(&*previous.check);
-                }
-            }
             let native = parts.entries.iter().filter(|entry| entry.role < Role::Configured).cloned();
             let next = Parts::new(config, native.chain(configured).collect())?;
             *parts = Parts { uploads: take(&mut parts.uploads), pending: take(&mut parts.pending), ..next };
@@ -223,6 +218,11 @@ impl Portcullis {
         let new = Arc::new(parts.into_live(self.system_id(), Some(&old))?);
         let same = |a: &Link, b: &Link| Arc::ptr_eq(&a.entry, &b.entry);
         let (before, after) = (old.chain.links(), new.chain.links());
+        for link in after {
+            if let Some(previous) = before.iter().find(|old| old.entry.name == link.entry.name && !same(old, link)) {
+                link.entry.check.inherit(&*previous.entry.check);
+            }
+        }
         self.0.live.store(new.clone());
         if before.len() != after.len() || !before.iter().zip(after).all(|(a, b)| same(a, b)) {
             after.iter().for_each(|link| link.entry.check.forget());

@@ -9,7 +9,7 @@ use tokio::{
 use wasmtime::component::{ComponentExportIndex, InstancePre};
 
 use super::{
-    Grants, Input, Limits, Sandbox, compile::Compiled, engine::TABLES_PER_SLOT, host::Host, idle::Shelf,
+    Basis, Grants, Input, Limits, Sandbox, compile::Compiled, engine::TABLES_PER_SLOT, host::Host, idle::Shelf,
     instance::Instance, lane::Lane,
 };
 use crate::{
@@ -28,21 +28,13 @@ pub(crate) struct Call {
     pub(crate) usage: Option<Usage>,
     /// Also set where a rejection outlived the trap.
     pub(crate) trapped: bool,
-    /// It read a clock, random numbers or the network.
-    pub(crate) impure: bool,
-    pub(crate) read_request_line: bool,
+    pub(crate) basis: Basis,
 }
 
 impl Call {
     /// The host did not give the guest its chance.
     pub(super) fn not_run(reason: impl Into<Cow<'static, str>>) -> Self {
-        Self {
-            verdict: Verdict::Unavailable(reason.into()),
-            usage: None,
-            trapped: false,
-            impure: true,
-            read_request_line: false,
-        }
+        Self { verdict: Verdict::Unavailable(reason.into()), usage: None, trapped: false, basis: Basis::default() }
     }
 }
 
@@ -127,6 +119,10 @@ impl Prepared {
     /// Whether the request line is worth copying for it.
     pub(crate) fn imports_request(&self) -> bool {
         self.imports_request
+    }
+
+    pub(crate) fn inherit(&self, previous: &Self) {
+        self.grants.inherit(&previous.grants);
     }
 
     pub(crate) async fn call(self: &Arc<Self>, input: Input) -> Call {

@@ -1,16 +1,13 @@
 //! One instance of a guest, and one call on it under every limit.
 
 use tokio::sync::OwnedSemaphorePermit;
-use wasmtime::{
-    Store, Trap, WasmBacktrace,
-    component::{self, ComponentType, Lift},
-};
+use wasmtime::{Store, Trap, WasmBacktrace, component};
 
 use super::{
     Call, Input, Limits, Prepared,
     engine::is_host_fault,
     guest::{Deadline, QUEUE_TOO_SLOW, wrong_world},
-    host::{Host, MAX_HANDLES, MAX_TRANSFER, OutOfMemory, clip},
+    host::{Host, MAX_HANDLES, MAX_TRANSFER, OutOfMemory, clip, types},
 };
 use crate::{
     Actor, ActorKind,
@@ -21,36 +18,17 @@ use crate::{
 /// Fuel between yields: about 0.1 ms, and enough for a short call in Python.
 const SLICE: u64 = 400_000;
 
-#[derive(ComponentType, Lift, Clone, Copy)]
-#[component(enum)]
-#[repr(u8)]
-#[expect(dead_code, reason = "made by lifting a guest's value")]
-enum GuestActorKind {
-    #[component(name = "user")]
-    User,
-    #[component(name = "service")]
-    Service,
-}
-
-#[derive(ComponentType, Lift)]
-#[component(record)]
-struct GuestActor {
-    kind: GuestActorKind,
-    id: String,
-    attributes: Vec<(String, String)>,
-}
-
-impl From<GuestActor> for Actor {
-    fn from(actor: GuestActor) -> Self {
+impl From<types::Actor> for Actor {
+    fn from(actor: types::Actor) -> Self {
         let kind = match actor.kind {
-            GuestActorKind::User => ActorKind::User,
-            GuestActorKind::Service => ActorKind::Service,
+            types::ActorKind::User => ActorKind::User,
+            types::ActorKind::Service => ActorKind::Service,
         };
         Self::new(kind, actor.id, actor.attributes.into_iter().collect())
     }
 }
 
-type Authenticate<'a> = component::TypedFunc<(&'a [(&'a str, &'a [u8])],), (Option<GuestActor>,)>;
+type Authenticate<'a> = component::TypedFunc<(&'a [(&'a str, &'a [u8])],), (Option<types::Actor>,)>;
 
 /// Why a call did not return.
 enum Fault {
@@ -81,13 +59,17 @@ impl Instance {
     /// An instance that has grown halfway to its limit retires, before a leak fails a request.
     pub(super) fn is_reusable(&self) -> bool {
         let host = self.store.data();
-        self.sound.is_some_and(|(_, at_start)| host.memory.used <= at_start.midpoint(host.grants.limits.memory.0))
+        !host.is_cluttered
+            && self
+                .sound
+                .is_some_and(|(_, at_start)| host.memory.used <= at_start.midpoint(host.grants.limits.memory.0))
     }
 
     pub(super) async fn authenticate(&mut self, guest: &Prepared, input: Input, deadline: Deadline) -> Call {
-        let Input { headers, line } = input;
+        let Input { headers, line, connection, dry_run } = input;
         let headers: Vec<_> = headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())).collect();
-        self.store.data_mut().line = line;
+        let host = self.store.data_mut();
+        (host.line, host.connection, host.dry_run) = (line, connection, dry_run);
         let returned = self
             .limited(guest, &guest.grants.limits, deadline, async |store, instance| {
                 let function: Authenticate<'_> = instance.get_typed_func(&mut *store, guest.authenticate)?;
@@ -105,9 +87,8 @@ impl Instance {
             (None, Ok(Some(actor))) => Verdict::Accept(actor.into()),
             (None, Ok(None)) => Verdict::Abstain(None),
         };
-        let (impure, read_request_line) = host.take_reads();
         let usage = Usage { fuel, memory: host.memory.used, output: host.take_output() };
-        Call { verdict, usage: Some(usage), trapped, impure, read_request_line }
+        Call { verdict, usage: Some(usage), trapped, basis: host.end_call() }
     }
 
     /// Starts the guest within a call's limits, checks the types of its exports, and runs `init` if there is one.
@@ -174,8 +155,9 @@ impl Instance {
             Ok(Err(_)) if self.store.data().lacked_a_socket() => {
                 Err(Fault::Host("the host could not open a connection for it".to_owned()))
             }
-            Ok(Err(error)) => Err(Fault::Guest(failure(&error, limits))),
+            Ok(Err(error)) => Err(Fault::Guest(failure(&error, limits, self.store.data()))),
             // The guest did not get its whole time, so it has not failed.
+            Err(_) if let Some(cause) = self.store.data().held_up => Err(Fault::Host(cause.to_owned())),
             Err(_) if deadline.after_queueing => Err(Fault::Host(QUEUE_TOO_SLOW.to_owned())),
             Err(_) => Err(Fault::Guest(Failure::new(
                 FailureKind::Timeout,
@@ -185,7 +167,7 @@ impl Instance {
     }
 }
 
-fn failure(error: &wasmtime::Error, limits: &Limits) -> Failure {
+fn failure(error: &wasmtime::Error, limits: &Limits, host: &Host) -> Failure {
     let (kind, cause) = match error.downcast_ref::<Trap>() {
         Some(Trap::OutOfFuel) => {
             (FailureKind::Fuel, format!("used up its {} units of fuel; raise `limits.fuel`", limits.fuel))
@@ -194,7 +176,10 @@ fn failure(error: &wasmtime::Error, limits: &Limits) -> Failure {
         _ if error.is::<OutOfMemory>() => {
             (FailureKind::Memory, format!("needed more than {} of memory; raise `limits.memory`", limits.memory))
         }
-        _ => (FailureKind::Trap, clip(format!("trapped: {}", error.root_cause()))),
+        _ => {
+            let why = host.last_words().unwrap_or_else(|| error.root_cause().to_string());
+            (FailureKind::Trap, clip(format!("trapped: {why}")))
+        }
     };
     Failure {
         kind,

@@ -8,6 +8,7 @@ mod host;
 mod idle;
 mod instance;
 mod lane;
+mod last_words;
 mod limits;
 mod ticker;
 mod wrap;
@@ -19,11 +20,14 @@ use wasmtime::{Engine, component::Linker};
 
 pub(crate) use compile::{ChildCompiler, CompileError, Compiled, compile_as_child};
 pub(crate) use guest::{Call, Mode, Prepared};
-pub(crate) use host::{Grants, Input};
+pub(crate) use host::{Basis, Detail, Details, Grants, Input};
 pub(crate) use limits::Limits;
 pub(crate) use wrap::WIT;
 
-use crate::error::{Error, Result};
+use crate::{
+    error::{Error, Result},
+    replay::UsedKeys,
+};
 
 /// The largest component that a config file or an embedder may name.
 pub(crate) const MAX_COMPONENT: u64 = 256 << 20;
@@ -34,6 +38,7 @@ pub(crate) struct Settings {
     pub(crate) cache_dir: Option<PathBuf>,
     /// Without one, guests compile in this process.
     pub(crate) child: Option<ChildCompiler>,
+    pub(crate) used_keys: Arc<UsedKeys>,
 }
 
 pub(crate) struct Sandbox {
@@ -48,6 +53,7 @@ pub(crate) struct Sandbox {
     child: Option<ChildCompiler>,
     /// Compiling takes every core that it can get, so one guest compiles at a time.
     compiling: Semaphore,
+    used_keys: Arc<UsedKeys>,
 }
 
 impl Sandbox {
@@ -63,6 +69,7 @@ impl Sandbox {
             cache: settings.cache_dir.map(|dir| cache::Cache::new(dir, &engine)),
             child: settings.child,
             compiling: Semaphore::new(1),
+            used_keys: settings.used_keys,
             engine,
             layout,
         }))

@@ -19,6 +19,7 @@ pub(super) const ENVOY_PREFIX: &str = "/_auth/envoy";
 pub(super) async fn forward_auth(app: &App, parts: Parts, peer: &Peer) -> Response {
     let trusted = app.proxies.at_forward_auth(peer);
     let request = if trusted { original::described_in(&parts.headers) } else { Request::new(&parts.headers) };
+    let request = Request { connection: &app.proxies.connection_at_forward_auth(peer, &parts.headers), ..request };
     let identity = match decide(&app.portcullis, &request).await {
         Ok(identity) => identity,
         Err(denial) => {
@@ -37,7 +38,8 @@ pub(super) async fn envoy(app: &App, parts: Parts, peer: &Peer) -> Response {
         .path_with_query
         .and_then(|target| target.strip_prefix(ENVOY_PREFIX))
         .filter(|target| target.starts_with('/'));
-    let request = Request { path_with_query: original, ..asked };
+    let connection = &app.proxies.connection_at_forward_auth(peer, &parts.headers);
+    let request = Request { path_with_query: original, connection, ..asked };
     let identity = match decide(&app.portcullis, &request).await {
         Ok(identity) => identity,
         Err(denial) => {

@@ -142,13 +142,14 @@ impl Server {
         }
     }
 
-    async fn handle_and_log(&self, parts: Parts, body: Drained, peer: &Arc<Peer>) -> Response {
+    async fn handle_and_log(&self, mut parts: Parts, body: Drained, peer: &Arc<Peer>) -> Response {
         if below(parts.uri.path(), check::ENVOY_PREFIX).is_some() {
             drop(body);
             return check::envoy(&self.app, parts, peer).await;
         }
         let (method, uri, id) = (parts.method.clone(), parts.uri.clone(), parts.headers.get(REQUEST_ID).cloned());
         let address = self.app.proxies.client_address(peer, &parts.headers);
+        parts.extensions.insert(self.app.proxies.connection(peer, &parts.headers));
         let mut response = self.dispatch(http::Request::from_parts(parts, Body::new(body)), peer).await;
         let label = RequestLabel { method: Some(method.as_str()), target: Some(uri.path()), address, id: id.as_ref() };
         Unlogged::log_from(&mut response, label);

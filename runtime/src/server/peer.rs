@@ -5,39 +5,58 @@ use std::{
     sync::Arc,
 };
 
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::{
     chain::{same_name, starts_like},
     config::File,
+    connection::{ClientCertificate, Connection},
     net::Network,
 };
 
 /// A client can fill `X-Forwarded-For` with thousands of trusted addresses.
 const MAX_HOPS: usize = 32;
+const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
 pub(crate) struct Peer {
     /// `None` on the local socket, which only our own user can reach.
     pub(super) address: Option<(IpAddr, HeaderValue)>,
     pub(super) tls: bool,
+    /// Verified against `tls.clientCaFile`.
+    certificate: Option<Arc<ClientCertificate>>,
     /// A WebSocket keeps this after hyper has let go.
     _slot: Option<OwnedSemaphorePermit>,
 }
 
 impl Peer {
     pub(crate) fn local(slot: Option<OwnedSemaphorePermit>) -> Arc<Self> {
-        Arc::new(Self { address: None, tls: false, _slot: slot })
+        Arc::new(Self { address: None, tls: false, certificate: None, _slot: slot })
     }
 
-    pub(super) fn remote(address: IpAddr, tls: bool, slot: OwnedSemaphorePermit) -> Arc<Self> {
+    pub(super) fn remote(
+        address: IpAddr,
+        tls: bool,
+        certificate: Option<ClientCertificate>,
+        slot: OwnedSemaphorePermit,
+    ) -> Arc<Self> {
         let address = address.to_canonical();
         let text = crate::actor::header_value(&address.to_string());
-        Arc::new(Self { address: Some((address, text)), tls, _slot: Some(slot) })
+        Arc::new(Self {
+            address: Some((address, text)),
+            tls,
+            certificate: certificate.map(Arc::new),
+            _slot: Some(slot),
+        })
     }
 
     pub(super) fn ip(&self) -> Option<IpAddr> {
         self.address.as_ref().map(|(address, _)| *address)
+    }
+
+    fn as_the_client(&self) -> Connection {
+        let certificate = self.certificate.as_ref().filter(|certificate| !certificate.has_expired());
+        Connection { address: self.ip(), certificate: certificate.cloned() }
     }
 }
 
@@ -78,20 +97,38 @@ impl TrustedProxies {
         matches!(self, Self::BySwitch { upstream: true, .. }) || self.lists(peer.ip())
     }
 
-    /// Walks `X-Forwarded-For` from its end, for as long as a trusted proxy vouches for the next address.
+    /// The nearest to the client that we know, for the log and for counting sign-in attempts.
     pub(super) fn client_address(&self, peer: &Peer, headers: &HeaderMap) -> Option<IpAddr> {
-        let mut client = peer.ip();
-        if self.at_forward_auth(peer) || self.in_reverse_proxy(peer) {
-            let lines = headers.get_all("x-forwarded-for").iter().rev();
-            let hops = lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b','));
-            for hop in hops.take(MAX_HOPS).map_while(parse_hop) {
-                client = Some(hop);
-                if !self.lists(client) {
-                    break;
-                }
-            }
-        }
-        client
+        let is_trusted = self.at_forward_auth(peer) || self.in_reverse_proxy(peer);
+        is_trusted.then(|| self.vouched_hops(headers).flatten().last()).flatten().or(peer.ip())
+    }
+
+    /// What guests are told of a request to the reverse proxy or to our own routes.
+    pub(super) fn connection(&self, peer: &Peer, headers: &HeaderMap) -> Connection {
+        let is_passed_on = self.in_reverse_proxy(peer) && headers.contains_key(FORWARDED_FOR);
+        if is_passed_on { self.behind_proxy(headers) } else { peer.as_the_client() }
+    }
+
+    /// The same at forward auth, where a trusted proxy always asks about someone else.
+    pub(super) fn connection_at_forward_auth(&self, peer: &Peer, headers: &HeaderMap) -> Connection {
+        if self.at_forward_auth(peer) { self.behind_proxy(headers) } else { peer.as_the_client() }
+    }
+
+    /// A proxy's own address and certificate must not pass for its client's.
+    fn behind_proxy(&self, headers: &HeaderMap) -> Connection {
+        Connection { address: self.vouched_hops(headers).last().flatten(), certificate: None }
+    }
+
+    /// Walks `X-Forwarded-For` from its end, for as long as a trusted proxy vouches for the next address.
+    /// The last is `None` if it cannot be read, or if there are too many.
+    fn vouched_hops(&self, headers: &HeaderMap) -> impl Iterator<Item = Option<IpAddr>> {
+        let lines = headers.get_all(FORWARDED_FOR).iter().rev();
+        let hops = lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b','));
+        hops.enumerate().scan(true, |is_vouched_for, (index, hop)| {
+            let address = is_vouched_for.then(|| parse_hop(hop).filter(|_| index < MAX_HOPS))?;
+            *is_vouched_for = self.lists(address);
+            Some(address)
+        })
     }
 }
 
@@ -112,7 +149,8 @@ mod tests {
     use super::*;
 
     fn client(proxies: &TrustedProxies, peer: &str, lines: &[&str]) -> String {
-        let peer = Peer { address: Some((peer.parse().unwrap(), 0.into())), tls: false, _slot: None };
+        let peer =
+            Peer { address: Some((peer.parse().unwrap(), 0.into())), tls: false, certificate: None, _slot: None };
         let headers = lines
             .iter()
             .map(|line| ("x-forwarded-for".parse().unwrap(), HeaderValue::from_bytes(line.as_bytes()).unwrap()))

@@ -7,12 +7,13 @@ use crate::error::{Error, ErrorKind, Result};
 const UNFINISHED: &str = "unfinished-copy";
 
 /// Each table with its columns' types (Int, Text, Blob), its key's columns, and the rows to take at a time.
-const TABLES: [(&str, &str, &[&str], u32); 6] = [
+const TABLES: [(&str, &str, &[&str], u32); 7] = [
     ("tokens", "BTTTTTIIIII", &["id"], 1000),
     ("cutoffs", "TII", &["actor_id"], 1000),
     ("service_accounts", "TTTTI", &["id"], 1000),
     ("components", "TB", &["digest"], 1),
     ("guest_versions", "TITITTII", &["name", "version"], 10),
+    ("replay_keys", "TBI", &["entry", "digest"], 1000),
     ("settings", "TT", &["name"], 1000),
 ];
 

@@ -11,9 +11,9 @@ pub(super) trait Driver: Send + Sync {
     /// Runs `statements` in one durable transaction, and returns the rows that each touched.
     async fn write(&self, statements: Vec<Statement>) -> Result<Vec<u64>>;
 
-    /// Runs one statement that no other node needs to hear of.
-    async fn write_quietly(&self, statement: Statement) -> Result<()> {
-        self.write(vec![statement]).await.map(drop)
+    /// The same for statements that leave the feed alone, and that no other node needs to hear of.
+    async fn write_quietly(&self, statements: Vec<Statement>) -> Result<Vec<u64>> {
+        self.write(statements).await
     }
 
     /// Returns when someone else may have written: on a notification, or after a while.
@@ -26,7 +26,7 @@ pub(super) trait Driver: Send + Sync {
     }
 
     fn dialect(&self) -> Dialect {
-        Dialect { history: "''", skip_locked: "" }
+        Dialect { history: "''", skip_locked: "", now_ms: "CAST(unixepoch('subsec') * 1000 AS INTEGER)" }
     }
 }
 
@@ -46,6 +46,8 @@ pub(super) struct Dialect {
     pub(super) history: &'static str,
     /// Makes a `SELECT` lock its rows, and pass over those that others have locked.
     pub(super) skip_locked: &'static str,
+    /// The database's time, in Unix milliseconds.
+    pub(super) now_ms: &'static str,
 }
 
 /// SQL with `$1`, `$2` and so on for its parameters.

@@ -1,4 +1,4 @@
-//! Token records, service accounts and guest versions, in SQLite or PostgreSQL.
+//! Token records, service accounts, guest versions and replay keys, in SQLite or PostgreSQL.
 //!
 //! The SQL is written once, in what the two dialects share; a [`Driver`] only runs it.
 
@@ -9,6 +9,7 @@ mod feed;
 mod guests;
 #[cfg(feature = "postgres")]
 mod postgres;
+mod replay;
 #[cfg(feature = "sqlite")]
 mod sqlite;
 mod tokens;
@@ -19,6 +20,7 @@ pub use accounts::ServiceAccount;
 use driver::{Driver, Reading, Row, Statement, sql};
 pub(crate) use feed::{Head, TokenState};
 pub(crate) use guests::{GuestVersion, KEPT_VERSIONS};
+pub(crate) use replay::ReplayKey;
 pub(crate) use tokens::{TokenFilter, TokenId};
 pub use tokens::{TokenInfo, TokenKind};
 
@@ -28,7 +30,7 @@ use crate::{
 };
 
 /// The SQL that leads to each format version. Released ones never change.
-const MIGRATIONS: [&str; 1] = [include_str!("migrations/0001.sql")];
+const MIGRATIONS: [&str; 2] = [include_str!("migrations/0001.sql"), include_str!("migrations/0002.sql")];
 
 /// The SQLite store's name in the data directory.
 pub(crate) const SQLITE_FILE: &str = "portcullis.db";

@@ -7,6 +7,8 @@ target=${WASM_TARGET:-wasm32-wasip2}
 flags="-Clink-arg=-zstack-size=131072 -Clink-arg=--initial-heap=131072"
 # Keeps this machine's paths out of panic messages.
 for sources in "${CARGO_HOME:-$HOME/.cargo}"/registry/src/*; do flags="$flags --remap-path-prefix=$sources=crates"; done
+# Where projects share a target folder, cargo would take another one's newer build for this one's.
+touch src/lib.rs
 
 if [ -d "$(rustc --print sysroot)/lib/rustlib/$target" ]; then
     RUSTFLAGS=$flags cargo build --release --target "$target"

@@ -1,13 +1,27 @@
 //! Remembered answers of one guest. They belong to one component with one set of `configs`, and go
-//! when it does, so the key need only cover what varies between calls.
+//! when it does, so the key need only cover what varies between calls: the headers, and those details
+//! of the request that the call asked for. A guest that is told the same does the same.
 
-use std::time::{Duration, Instant};
+use std::{
+    net::IpAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
 
-use aws_lc_rs::hmac;
 use http::{HeaderName, HeaderValue};
 
 use super::settings::{Caching, Isolation, Settings};
-use crate::{Request, chain::Verdict, sandbox::Call, secret};
+use crate::{
+    Request,
+    chain::Verdict,
+    clock::now_ms,
+    issuer::KeysAtTheTime,
+    sandbox::{Call, Detail, Details},
+    secret::Fingerprints,
+};
 
 const MAX_ANSWERS: usize = 10_000;
 /// A larger actor is asked for again, which bounds the cache at about 50 MB.
@@ -18,11 +32,22 @@ const ATTRIBUTE_OVERHEAD: usize = 100;
 type Key = [u8; 32];
 
 pub(super) struct Answers {
-    /// Keyed, so that memory holds nothing to test a guessed password against.
-    hasher: hmac::Key,
-    /// `None` keeps pure answers only, for good.
+    fingerprints: Fingerprints,
+    /// `None` keeps pure answers only, for as long as they hold.
     lifetime: Option<Duration>,
-    answers: quick_cache::sync::Cache<Key, (Verdict, Option<Instant>)>,
+    /// One bit for each set of details that a remembered call has asked for.
+    detail_sets: AtomicU32,
+    answers: quick_cache::sync::Cache<Key, Answer>,
+}
+
+#[derive(Clone)]
+struct Answer {
+    verdict: Verdict,
+    /// By the entry's `cache`.
+    kept_until: Option<Instant>,
+    /// By the JWTs that the call verified.
+    expires_at_ms: Option<i64>,
+    keys: Option<Arc<[KeysAtTheTime]>>,
 }
 
 /// The cache's view of one request.
@@ -41,63 +66,72 @@ impl Answers {
             // A reused instance also reads what earlier calls left in it.
             Caching::Auto | Caching::Off => return None,
         };
-        let hasher = hmac::Key::new(hmac::HMAC_SHA256, &secret::random::<32>());
-        Some(Self { hasher, lifetime, answers: quick_cache::sync::Cache::new(MAX_ANSWERS) })
+        let answers = quick_cache::sync::Cache::new(MAX_ANSWERS);
+        Some(Self { fingerprints: Fingerprints::new(), lifetime, detail_sets: 0.into(), answers })
     }
 
     pub(super) fn about<'a>(&'a self, headers: &[(HeaderName, HeaderValue)], request: &Request<'a>) -> About<'a> {
-        let by_headers = self
-            .key(0, headers.iter().flat_map(|(name, value)| [Some(name.as_str().as_bytes()), Some(value.as_bytes())]));
-        About { cache: self, by_headers, request: *request, asked_at: self.lifetime.map(|_| Instant::now()) }
+        let parts = headers.iter().flat_map(|(name, value)| [Some(name.as_str().as_bytes()), Some(value.as_bytes())]);
+        let (by_headers, asked_at) = (self.fingerprints.of(parts), self.lifetime.map(|_| Instant::now()));
+        About { cache: self, by_headers, request: *request, asked_at }
     }
 
     pub(super) fn clear(&self) {
         self.answers.clear();
     }
-
-    /// Each part goes in with its length, so no two inputs read alike.
-    fn key<'a>(&self, domain: u8, parts: impl Iterator<Item = Option<&'a [u8]>>) -> Key {
-        let mut input = Vec::with_capacity(512);
-        input.push(domain);
-        for part in parts {
-            input.extend(part.map_or(u32::MAX, |part| part.len() as u32).to_le_bytes());
-            input.extend_from_slice(part.unwrap_or_default());
-        }
-        secret::array(hmac::sign(&self.hasher, &input))
-    }
 }
 
 impl About<'_> {
     pub(super) fn recall(&self) -> Option<Verdict> {
-        let recall = |key: Key| {
-            self.cache.answers.get(&key).filter(|(_, expiry)| *expiry >= self.asked_at).map(|(verdict, _)| verdict)
+        let known = self.cache.detail_sets.load(Relaxed);
+        let sets = (0..32).filter(|set| known & (1 << set) != 0).map(Details);
+        let still_holds = |answer: &Answer| {
+            answer.kept_until >= self.asked_at
+                && answer.expires_at_ms.is_none_or(|expiry| now_ms() < expiry)
+                && answer.keys.as_ref().is_none_or(|keys| keys.iter().all(KeysAtTheTime::are_current))
         };
-        recall(self.by_headers).or_else(|| self.cache.lifetime.and_then(|_| recall(self.by_headers_and_line())))
+        let answer = sets.filter_map(|details| self.cache.answers.get(&self.key(details))).find(still_holds)?;
+        Some(answer.verdict)
     }
 
-    pub(super) fn remember(self, call: &Call) {
-        let size = call.verdict.actor().map_or(0, |actor| {
+    pub(super) fn remember(self, Call { verdict, trapped, basis, .. }: &Call) {
+        let size = verdict.actor().map_or(0, |actor| {
             actor.attributes().map(|(name, value)| name.len() + value.len() + ATTRIBUTE_OVERHEAD).sum::<usize>()
                 + actor.id().len()
         });
-        if call.trapped
-            || matches!(call.verdict, Verdict::Failed(_) | Verdict::Unavailable(_))
+        if *trapped
+            || matches!(verdict, Verdict::Failed(_) | Verdict::Unavailable(_))
             || size > MAX_ACTOR_BYTES
+            || basis.for_this_call_only
+            || (basis.impure && self.cache.lifetime.is_none())
         {
             return;
         }
-        if self.cache.lifetime.is_none() && (call.impure || call.read_request_line) {
-            return;
-        }
-        // An answer that never looked at the request line is as good for any other.
-        let key = if call.read_request_line { self.by_headers_and_line() } else { self.by_headers };
-        let expiry = self.asked_at.zip(self.cache.lifetime).map(|(asked_at, lifetime)| asked_at + lifetime);
-        self.cache.answers.insert(key, (call.verdict.clone(), expiry));
+        let answer = Answer {
+            verdict: verdict.clone(),
+            kept_until: self.asked_at.zip(self.cache.lifetime).map(|(asked_at, lifetime)| asked_at + lifetime),
+            expires_at_ms: basis.expires_at_ms,
+            keys: (!basis.keys.is_empty()).then(|| basis.keys[..].into()),
+        };
+        self.cache.answers.insert(self.key(basis.details), answer);
+        self.cache.detail_sets.fetch_or(1 << basis.details.0, Relaxed);
     }
 
-    fn by_headers_and_line(&self) -> Key {
-        let line = [self.request.method, self.request.authority, self.request.path_with_query]
-            .map(|part| part.map(str::as_bytes));
-        self.cache.key(1, line.into_iter().chain([Some(&self.by_headers[..])]))
+    fn key(&self, details: Details) -> Key {
+        if details.0 == 0 {
+            return self.by_headers;
+        }
+        let Request { method, authority, path_with_query, connection, .. } = self.request;
+        let address = connection.address.as_ref().map(IpAddr::to_string);
+        let values = [
+            (Detail::Method, method.map(str::as_bytes)),
+            (Detail::Authority, authority.map(str::as_bytes)),
+            (Detail::PathWithQuery, path_with_query.map(str::as_bytes)),
+            (Detail::Address, address.as_ref().map(String::as_bytes)),
+            (Detail::Certificate, connection.certificate.as_ref().map(|certificate| &certificate.der[..])),
+        ];
+        let asked = values.map(|(detail, value)| value.filter(|_| details.has(detail)));
+        // An odd number of parts, which no list of headers has.
+        self.cache.fingerprints.of([Some(&self.by_headers[..]), Some(&[details.0])].into_iter().chain(asked))
     }
 }

@@ -4,7 +4,7 @@ mod answers;
 mod redact;
 mod settings;
 
-use std::{borrow::Cow, sync::Arc};
+use std::{any::Any, borrow::Cow, sync::Arc};
 
 use http::{HeaderName, HeaderValue, header};
 
@@ -12,7 +12,7 @@ pub(crate) use self::settings::{Isolation, Settings};
 use self::{answers::Answers, redact::redact};
 use crate::{
     RefusalCode, Request,
-    chain::{Check, Entry, Role, Rules, Run, Verdict, check_name},
+    chain::{Check, Entry, Failure, Role, Rules, Run, Verdict, check_name},
     error::Result,
     request::{RequestLine, visible_cookies},
     sandbox::{Compiled, Grants, Input, Mode, Prepared, Sandbox},
@@ -33,7 +33,7 @@ pub(crate) async fn entry(
 ) -> Result<Entry> {
     check_name(name)?;
     let rules = settings.rules();
-    let grants = Grants::new(settings.limits, settings.configs(), &settings.allow_hosts)?;
+    let grants = Grants::new(sandbox, name, settings.limits, settings.configs(), &settings.allow_hosts)?;
     let guest = Prepared::new(
         sandbox,
         compiled,
@@ -82,9 +82,10 @@ impl Check for Wasm {
             return verdict;
         }
         let line = if self.guest.imports_request() { RequestLine::of(request) } else { RequestLine::default() };
-        let mut call = self.guest.call(Input { headers, line }).await;
+        let input = Input { headers, line, connection: request.connection.clone(), dry_run: run.explain };
+        let mut call = self.guest.call(input).await;
         // Or a client could hide the path from a guest that limits a key to some paths.
-        if request.line_is_disputed && call.read_request_line {
+        if request.line_is_disputed && call.basis.details.touch_the_request_line() {
             let reason = "it read the request line, on which the proxy's headers disagree";
             call.verdict = Verdict::Reject(RefusalCode::Forbidden, reason.into());
         }
@@ -93,8 +94,10 @@ impl Check for Wasm {
             if let Some(usage) = &mut call.usage {
                 redact(request, named(), &mut usage.output);
             }
-            if let Verdict::Reject(_, reason) | Verdict::Unavailable(reason) = &mut call.verdict {
-                redact(request, named(), reason.to_mut());
+            match &mut call.verdict {
+                Verdict::Reject(_, reason) | Verdict::Unavailable(reason) => redact(request, named(), reason.to_mut()),
+                Verdict::Failed(Failure { cause, .. }) => redact(request, named(), cause),
+                _ => {}
             }
         }
         let is_allowed = |actor| self.rules.check_actor(actor, &run.facts.system_id).is_ok();
@@ -106,6 +109,12 @@ impl Check for Wasm {
         }
         run.usage = call.usage;
         call.verdict
+    }
+
+    fn inherit(&self, previous: &dyn Any) {
+        if let Some(previous) = previous.downcast_ref::<Self>() {
+            self.guest.inherit(&previous.guest);
+        }
     }
 
     fn forget(&self) {

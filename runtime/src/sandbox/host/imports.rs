@@ -1,50 +1,73 @@
-//! The interfaces of `portcullis:auth`.
+//! The interfaces that only pass values: `config`, `request`, `connection` and `verdict`.
 
-use wasmtime::{StoreContextMut, component::Linker};
+use super::{
+    Detail, Host,
+    bindings::{config, connection, request, types, verdict},
+    clip,
+};
+use crate::chain::Verdict;
 
-use super::{Host, clip};
-use crate::{chain::Verdict, request::RequestLine};
+impl types::Host for Host {}
 
-type Context<'a> = StoreContextMut<'a, Host>;
-type Part = fn(&RequestLine) -> &Option<String>;
-
-pub(super) fn link(linker: &mut Linker<Host>) -> wasmtime::Result<()> {
-    linker.instance("portcullis:auth/types@1.0.0")?;
-
-    let mut config = linker.instance("portcullis:auth/config@1.0.0")?;
-    config.func_wrap("get", |store: Context<'_>, (key,): (String,)| {
-        Ok((store.data().grants.configs.get(&key).cloned(),))
-    })?;
-    config.func_wrap("keys", |store: Context<'_>, (): ()| {
-        Ok((store.data().grants.configs.keys().cloned().collect::<Vec<_>>(),))
-    })?;
-
-    let mut request = linker.instance("portcullis:auth/request@1.0.0")?;
-    let parts: [(&str, Part); 3] = [
-        ("method", |line| &line.method),
-        ("authority", |line| &line.authority),
-        ("path-with-query", |line| &line.path_with_query),
-    ];
-    for (name, part) in parts {
-        request.func_wrap(name, move |mut store: Context<'_>, (): ()| {
-            store.data_mut().read_request_line = true;
-            Ok((part(&store.data().line).clone(),))
-        })?;
+impl config::Host for Host {
+    fn get(&mut self, key: String) -> Option<String> {
+        self.grants.configs.get(&key).cloned()
     }
 
-    let mut verdict = linker.instance("portcullis:auth/verdict@1.0.0")?;
-    verdict
-        .func_wrap("reject", |store: Context<'_>, (reason,): (String,)| say(store, Verdict::invalid(clip(reason))))?;
-    verdict.func_wrap("unavailable", |store: Context<'_>, (reason,): (String,)| {
-        say(store, Verdict::Unavailable(clip(reason).into()))
-    })
+    fn keys(&mut self) -> Vec<String> {
+        self.grants.configs.keys().cloned().collect()
+    }
 }
 
-/// Nothing takes back a rejection.
-fn say(mut store: Context<'_>, verdict: Verdict) -> wasmtime::Result<()> {
-    let said = &mut store.data_mut().said;
-    if !matches!(said, Some(Verdict::Reject(..))) {
-        *said = Some(verdict);
+impl request::Host for Host {
+    fn method(&mut self) -> Option<String> {
+        self.basis.details.add(Detail::Method);
+        self.line.method.clone()
     }
-    Ok(())
+
+    fn authority(&mut self) -> Option<String> {
+        self.basis.details.add(Detail::Authority);
+        self.line.authority.clone()
+    }
+
+    fn path_with_query(&mut self) -> Option<String> {
+        self.basis.details.add(Detail::PathWithQuery);
+        self.line.path_with_query.clone()
+    }
+}
+
+impl connection::Host for Host {
+    fn client_address(&mut self) -> Option<String> {
+        self.basis.details.add(Detail::Address);
+        self.connection.address.map(|address| address.to_string())
+    }
+
+    fn client_certificate(&mut self) -> Option<connection::Certificate> {
+        self.basis.details.add(Detail::Certificate);
+        self.connection.certificate.as_ref().map(|certificate| connection::Certificate {
+            der: certificate.der.clone(),
+            subject: certificate.subject.clone(),
+            uris: certificate.uris.clone(),
+            dns_names: certificate.dns_names.clone(),
+        })
+    }
+}
+
+impl verdict::Host for Host {
+    fn reject(&mut self, reason: String) {
+        self.say(Verdict::invalid(clip(reason)));
+    }
+
+    fn unavailable(&mut self, reason: String) {
+        self.say(Verdict::Unavailable(clip(reason).into()));
+    }
+}
+
+impl Host {
+    /// Nothing takes back a rejection.
+    fn say(&mut self, verdict: Verdict) {
+        if !matches!(self.said, Some(Verdict::Reject(..))) {
+            self.said = Some(verdict);
+        }
+    }
 }

@@ -1,61 +1,74 @@
 //! The host's side of an instance: its state, and one module per thing that a guest can reach.
 
-mod http;
+mod basis;
+mod bindings;
+mod crypto;
+mod fetch;
+mod grants;
 mod imports;
+mod jwt;
+mod key_sets;
 mod memory;
+mod network;
 mod output;
+mod replay;
+mod replies;
 mod wasi;
+mod wasi_http;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{mem::take, sync::Arc};
 
-use ::http::{HeaderName, HeaderValue};
+use http::{HeaderName, HeaderValue};
 use wasmtime::{
     Engine,
-    component::{Linker, ResourceTable},
+    component::{HasSelf, Linker, ResourceTable},
 };
 
-pub(super) use self::memory::OutOfMemory;
-use super::Limits;
-use crate::{chain::Verdict, error::Result, net::Origin, request::RequestLine};
+pub(crate) use self::{
+    basis::{Basis, Detail, Details},
+    grants::Grants,
+};
+pub(super) use self::{bindings::types, memory::OutOfMemory};
+use crate::{chain::Verdict, connection::Connection, request::RequestLine};
 
 /// The bytes that a guest may hand over in one call or return value.
 pub(super) const MAX_TRANSFER: usize = 1 << 20;
 /// Streams, pollables and other resources that a guest may hold.
 pub(super) const MAX_HANDLES: usize = 256;
 const MAX_REASON: usize = 1024;
-
-/// All that an entry lets its guest have.
-pub(crate) struct Grants {
-    pub(super) limits: Limits,
-    configs: BTreeMap<String, String>,
-    network: Option<http::Network>,
-}
-
-impl Grants {
-    pub(crate) fn new(limits: Limits, configs: BTreeMap<String, String>, hosts: &[Origin]) -> Result<Self> {
-        let network = (!hosts.is_empty()).then(|| http::Network::new(hosts)).transpose()?;
-        Ok(Self { limits, configs, network })
-    }
-}
+/// The host's work between two yields, in bytes hashed: about 0.1 ms, like a slice of fuel.
+const WORK_SLICE: usize = 100_000;
 
 /// What a guest is shown of one request.
 pub(crate) struct Input {
     pub(crate) headers: Vec<(HeaderName, HeaderValue)>,
     pub(crate) line: RequestLine,
+    pub(crate) connection: Connection,
+    /// It uses up no replay key.
+    pub(crate) dry_run: bool,
 }
 
 pub(super) struct Host {
     pub(super) grants: Arc<Grants>,
     pub(super) memory: memory::Budget,
     pub(super) line: RequestLine,
+    pub(super) connection: Connection,
+    pub(super) dry_run: bool,
     /// What the guest said through `verdict`.
     pub(super) said: Option<Verdict>,
+    /// What to blame if the call's time ends now, where that is not the guest.
+    pub(super) held_up: Option<&'static str>,
+    /// The last call left something behind that would harm the next.
+    pub(super) is_cluttered: bool,
+    basis: Basis,
+    requests: network::Requests,
+    replay_keys: u8,
+    work_since_yield: usize,
+    lacked_a_socket: bool,
     table: ResourceTable,
     /// Made on first use; a small guest never pays for either.
     wasi: Option<Box<wasi::Wasi>>,
-    http: Option<Box<http::Outbound>>,
-    read_clock_or_random: bool,
-    read_request_line: bool,
+    wasi_http: Option<Box<wasi_http::WasiHttp>>,
 }
 
 impl Host {
@@ -66,36 +79,76 @@ impl Host {
             memory: memory::Budget::new(grants.limits.memory.0),
             grants,
             line: RequestLine::default(),
+            connection: Connection::default(),
+            dry_run: true,
             said: None,
+            held_up: None,
+            is_cluttered: false,
+            basis: Basis::default(),
+            requests: network::Requests::default(),
+            replay_keys: 0,
+            work_since_yield: 0,
+            lacked_a_socket: false,
             table,
             wasi: None,
-            http: None,
-            read_clock_or_random: false,
-            read_request_line: false,
+            wasi_http: None,
         }
     }
 
-    /// Whether the call read a clock, random numbers or the network; and whether the request line.
-    pub(super) fn take_reads(&mut self) -> (bool, bool) {
-        let used_network = self.http.take().is_some_and(|http| http.was_used());
-        (std::mem::take(&mut self.read_clock_or_random) || used_network, std::mem::take(&mut self.read_request_line))
+    /// Returns what the call's answer rests on, and clears all that counts for one call only.
+    pub(super) fn end_call(&mut self) -> Basis {
+        let http = self.wasi_http.take();
+        self.basis.impure |= http.as_ref().is_some_and(|http| http.was_used());
+        // Some toolchains free handles only when they collect garbage.
+        self.is_cluttered =
+            http.is_some_and(|http| http.has_requests_under_way()) || self.table.iter_mut().count() > MAX_HANDLES / 2;
+        (self.requests, self.replay_keys, self.work_since_yield, self.lacked_a_socket, self.held_up) =
+            Default::default();
+        take(&mut self.basis)
     }
 
     /// Whether one of the call's requests failed because this process was short of descriptors or memory.
     pub(super) fn lacked_a_socket(&self) -> bool {
-        self.http.as_ref().is_some_and(|http| http.lacked_a_socket())
+        self.lacked_a_socket || self.wasi_http.as_ref().is_some_and(|http| http.lacked_a_socket())
     }
 
     pub(super) fn take_output(&mut self) -> String {
         self.wasi.as_ref().map(|wasi| wasi.output.take()).unwrap_or_default()
     }
+
+    /// The message of the exception or panic that the guest printed, if any.
+    pub(super) fn last_words(&self) -> Option<String> {
+        self.wasi.as_ref()?.output.last_words()
+    }
+
+    /// Yields first if this would outlast a slice. That moves the call off the request's thread, and
+    /// lets its deadline end it.
+    async fn before_reading(&mut self, bytes: usize) {
+        self.work_since_yield += bytes;
+        if self.work_since_yield > WORK_SLICE {
+            self.work_since_yield = 0;
+            tokio::task::yield_now().await;
+        }
+    }
+
+    /// Base64 and JSON take about ten times as long as hashing.
+    async fn before_parsing(&mut self, bytes: usize) {
+        self.before_reading(10 * bytes).await;
+    }
+
+    /// A long text may hold many keys, each of which is tried.
+    async fn before_verifying(&mut self, is_slow: bool, keys: &str, message_bytes: usize) {
+        let signature = if is_slow { WORK_SLICE } else { WORK_SLICE / 2 };
+        self.before_reading(signature + 50 * keys.len() + message_bytes).await;
+    }
 }
 
+/// A guest built for 1.0.0 links too, since wasmtime takes any later version that is compatible.
 pub(super) fn linker(engine: &Engine) -> wasmtime::Result<Linker<Host>> {
     let mut linker = Linker::new(engine);
     wasi::link(&mut linker)?;
     wasmtime_wasi_http::p2::add_only_http_to_linker_async(&mut linker)?;
-    imports::link(&mut linker)?;
+    bindings::Authenticator::add_to_linker::<Host, HasSelf<Host>>(&mut linker, |host| host)?;
     Ok(linker)
 }
 

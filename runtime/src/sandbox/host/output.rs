@@ -9,7 +9,11 @@ use wasmtime_wasi::{
     p2::{OutputStream, Pollable, StreamResult},
 };
 
+use crate::sandbox::last_words;
+
 const MAX_OUTPUT: usize = 4096;
+/// Of what is not kept, this much of the end is searched for an exception's message.
+const MAX_TAIL: usize = 4096;
 
 #[derive(Clone, Default)]
 pub(super) struct Output(Arc<Mutex<Written>>);
@@ -18,13 +22,20 @@ pub(super) struct Output(Arc<Mutex<Written>>);
 struct Written {
     kept: Vec<u8>,
     dropped: u64,
+    tail: Vec<u8>,
 }
 
 impl Output {
     pub(super) fn take(&self) -> String {
-        let Written { kept, dropped } = std::mem::take(&mut *self.0.lock());
+        let Written { kept, dropped, .. } = std::mem::take(&mut *self.0.lock());
         let text = String::from_utf8_lossy(kept.trim_ascii_end());
         if dropped == 0 { text.into_owned() } else { format!("{text}... ({dropped} more bytes)") }
+    }
+
+    pub(super) fn last_words(&self) -> Option<String> {
+        let Written { kept, dropped, tail } = &*self.0.lock();
+        let gap: &[u8] = if *dropped > tail.len() as u64 { b"\n " } else { b"" };
+        last_words::find(&String::from_utf8_lossy(&[kept, gap, tail].concat())).map(str::to_owned)
     }
 }
 
@@ -34,6 +45,11 @@ impl OutputStream for Output {
         let (keep, drop) = bytes.split_at(bytes.len().min(MAX_OUTPUT - written.kept.len()));
         written.kept.extend_from_slice(keep);
         written.dropped += drop.len() as u64;
+        written.tail.extend_from_slice(&drop[drop.len().saturating_sub(MAX_TAIL)..]);
+        if written.tail.len() > 2 * MAX_TAIL {
+            let excess = written.tail.len() - MAX_TAIL;
+            written.tail.drain(..excess);
+        }
         Ok(())
     }
 

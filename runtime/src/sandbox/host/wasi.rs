@@ -49,11 +49,11 @@ pub(super) fn link(linker: &mut Linker<Host>) -> wasmtime::Result<()> {
 }
 
 fn noted_clocks(host: &mut Host) -> WasiClocksCtxView<'_> {
-    host.read_clock_or_random = true;
+    host.basis.impure = true;
     host.clocks()
 }
 
 fn noted_random(host: &mut Host) -> &mut WasiRandomCtx {
-    host.read_clock_or_random = true;
+    host.basis.impure = true;
     host.random()
 }

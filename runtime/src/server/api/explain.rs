@@ -1,9 +1,10 @@
 //! `explain`: a dry run of the chain, step by step.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, net::IpAddr, sync::Arc};
 
 use axum::{Json, extract::State};
 use http::{HeaderMap, HeaderName, HeaderValue};
+use rustls::pki_types::{CertificateDer, pem::PemObject};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -14,6 +15,7 @@ use super::{
 use crate::{
     Portcullis,
     chain::{self, Denial, Verdict},
+    connection::{ClientCertificate, Connection},
     error::{Error, Result},
     request::RequestLine,
     server::{App, body::JsonBody, problem::Reply},
@@ -22,7 +24,7 @@ use crate::{
 const MAX_HEADERS: usize = 100;
 
 #[derive(Clone, Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub(crate) struct Question {
     #[serde(default)]
     pub(crate) headers: Vec<(String, String)>,
@@ -30,6 +32,25 @@ pub(crate) struct Question {
     pub(crate) authority: Option<String>,
     /// With the query, if any.
     pub(crate) path: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) client_address: Option<IpAddr>,
+    /// As PEM. It is taken as verified.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) client_certificate: Option<String>,
+}
+
+impl Question {
+    fn connection(&self) -> Result<Connection> {
+        let read = |pem: &String| {
+            let der = CertificateDer::from_pem_slice(pem.as_bytes()).map_err(|_| Error::invalid("expected PEM"))?;
+            ClientCertificate::read(&der).map(Arc::new)
+        };
+        let certificate = self.client_certificate.as_ref().map(read).transpose();
+        Ok(Connection {
+            address: self.client_address.map(|address| address.to_canonical()),
+            certificate: certificate.map_err(|error| error.at("clientCertificate"))?,
+        })
+    }
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -101,8 +122,9 @@ pub(crate) async fn answer(portcullis: &Portcullis, question: Question) -> Resul
             .ok_or_else(|| Error::invalid(format_args!("headers[{index}]: not a valid header name and value")))?;
         headers.append(name, value);
     }
+    let connection = question.connection()?;
     let line = RequestLine { method: question.method, authority: question.authority, path_with_query: question.path };
-    let (request, live) = (line.with(&headers), portcullis.live());
+    let (request, live) = (line.with(&headers, &connection), portcullis.live());
     let (steps, decision) = if live.passes_unchecked(request.path()) {
         (Vec::new(), Ok(chain::Identity::unchecked()))
     } else {

@@ -121,13 +121,18 @@ fn start(
     slot: OwnedSemaphorePermit,
     certificate: Option<&Certificate>,
 ) {
-    let peer = Peer::remote(address.ip(), certificate.is_some(), slot);
     let (socket, activity) = Socket::tcp(stream);
     let connections = connections.clone();
     match certificate.map(Certificate::acceptor) {
-        None => tokio::spawn(connection::serve(connections, socket, activity, peer)),
-        Some(tls) => tokio::spawn(async move {
-            if let Ok(Ok(stream)) = timeout(HEAD_TIMEOUT, tls.accept(socket)).await {
+        None => tokio::spawn(connection::serve(
+            connections,
+            socket,
+            activity,
+            Peer::remote(address.ip(), false, None, slot),
+        )),
+        Some(acceptor) => tokio::spawn(async move {
+            if let Ok(Ok(stream)) = timeout(HEAD_TIMEOUT, acceptor.accept(socket)).await {
+                let peer = Peer::remote(address.ip(), true, tls::client_certificate(stream.get_ref().1), slot);
                 activity.await_first_request();
                 connection::serve(connections, stream, activity, peer).await;
             }

@@ -1,17 +1,19 @@
-//! The listener's certificate, which follows its files as they are renewed.
+//! The listener's certificate, and the authorities for its clients'. Both follow their files as they are renewed.
 
 use std::{sync::Arc, time::Duration};
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use rustls::{
-    ServerConfig,
+    RootCertStore, ServerConfig, ServerConnection,
     pki_types::{PrivateKeyDer, UnixTime, pem::PemObject},
+    server::{WebPkiClientVerifier, danger::ClientCertVerifier},
 };
 use tokio_rustls::TlsAcceptor;
 
 use crate::{
     config::Tls,
+    connection::ClientCertificate,
     error::{Error, Result},
     files, net,
     secret::sha256,
@@ -40,16 +42,22 @@ struct Seen {
 struct Pem {
     chain: String,
     key: String,
+    client_authorities: Option<String>,
 }
 
 impl Pem {
     fn read(settings: &Tls) -> Result<Self> {
         let read = |path| files::read_text(path, files::MAX_TEXT);
-        Ok(Self { key: read(&settings.key_file.0)?, chain: read(&settings.cert_file.0)? })
+        let client_authorities = settings.client_ca_file.as_ref().map(|file| read(&file.0)).transpose()?;
+        Ok(Self { key: read(&settings.key_file.0)?, chain: read(&settings.cert_file.0)?, client_authorities })
     }
 
     fn digest(&self) -> [u8; 32] {
-        sha256([self.chain.as_str(), &self.key].concat().as_bytes())
+        sha256(
+            [self.chain.as_str(), &self.key, self.client_authorities.as_deref().unwrap_or_default()]
+                .concat()
+                .as_bytes(),
+        )
     }
 
     fn check_dates(&self, settings: &Tls) -> Result<()> {
@@ -58,15 +66,29 @@ impl Pem {
             .map_err(|_| Error::invalid("the certificate has expired, is not valid yet, or cannot be read"))
     }
 
+    /// Verifies a certificate that comes, and requires none.
+    fn client_verifier(&self, settings: &Tls) -> Result<Arc<dyn ClientCertVerifier>> {
+        let Some((pem, file)) = self.client_authorities.as_ref().zip(settings.client_ca_file.as_ref()) else {
+            return Ok(WebPkiClientVerifier::no_client_auth());
+        };
+        let mut roots = RootCertStore::empty();
+        for authority in net::certificates(pem, file)? {
+            roots.add(authority).map_err(|error| Error::invalid(error).at(file.0.display()))?;
+        }
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), net::crypto());
+        verifier.allow_unauthenticated().build().map_err(Error::invalid)
+    }
+
     fn server_config(&self, settings: &Tls) -> Result<ServerConfig> {
         let key = PrivateKeyDer::from_pem_slice(self.key.as_bytes()).map_err(|_| {
             let file = settings.key_file.0.display();
             Error::invalid(format_args!("keyFile: {file} holds no unencrypted PEM private key"))
         })?;
         let chain = net::certificates(&self.chain, &settings.cert_file)?;
+        let clients = self.client_verifier(settings).map_err(|error| error.at("clientCaFile"))?;
         let mut config = ServerConfig::builder_with_provider(net::crypto())
             .with_safe_default_protocol_versions()
-            .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
+            .and_then(|builder| builder.with_client_cert_verifier(clients).with_single_cert(chain, key))
             .map_err(|error| Error::invalid(format_args!("the certificate and key do not work together: {error}")))?;
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         Ok(config)
@@ -103,6 +125,12 @@ impl Certificate {
             self.reload().await;
         }
     }
+}
+
+/// The one that the handshake verified.
+pub(super) fn client_certificate(handshake: &ServerConnection) -> Option<ClientCertificate> {
+    let read = ClientCertificate::read(handshake.peer_certificates()?.first()?);
+    read.inspect_err(|error| tracing::warn!(cause = error.to_string(), "ignoring a client's certificate")).ok()
 }
 
 impl Inner {

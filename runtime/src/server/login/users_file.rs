@@ -1,4 +1,4 @@
-//! A file of `name:password` lines: htpasswd with bcrypt, or DataHub's `user.props`.
+//! A file of `name:password` lines: htpasswd with bcrypt or Argon2, or DataHub's `user.props`.
 
 use std::{collections::BTreeMap, path::Path};
 
@@ -6,10 +6,11 @@ use crate::{
     Secret,
     error::{Error, Result},
     files,
+    password::{HashError, PasswordHash},
+    units::Size,
 };
 
-/// Each step doubles the work; this one takes about a second.
-const MAX_COST: u32 = 14;
+const MAX_ARGON2_MEMORY: Size = Size(64 << 20);
 
 /// How other hashes and placeholders start. Taken as plain text, one would let in whoever has seen the file.
 const NOT_A_PASSWORD: [&str; 24] = [
@@ -18,7 +19,7 @@ const NOT_A_PASSWORD: [&str; 24] = [
 ];
 
 enum Password {
-    Bcrypt(String),
+    Hashed(PasswordHash),
     Plain(Secret),
 }
 
@@ -61,7 +62,7 @@ impl UsersFile {
     pub(super) fn verify(&self, name: &str, sent: &Secret) -> Option<bool> {
         let known = self.0.get(name);
         let right = match known.or(self.0.values().next())? {
-            Password::Bcrypt(hash) => bcrypt::verify(sent.expose(), hash).unwrap_or(false),
+            Password::Hashed(hash) => hash.verify(sent.expose().as_bytes()) == Ok(true),
             Password::Plain(password) => password.matches(sent.expose()),
         };
         known.map(|_| right)
@@ -74,9 +75,12 @@ fn password(text: &str, is_props: bool) -> Result<Password, &'static str> {
     // `!` and `*` mark a locked account.
     let starts_with = |mark: &&str| text.get(..mark.len()).is_some_and(|start| start.eq_ignore_ascii_case(mark));
     let other_hash = NOT_A_PASSWORD.iter().any(starts_with) || matches!(text, "!" | "*");
-    match text.parse::<bcrypt::HashParts>() {
-        Ok(parts) if (4..=MAX_COST).contains(&parts.get_cost()) => Ok(Password::Bcrypt(text.to_owned())),
-        Ok(_) => Err("the bcrypt cost must be from 4 to 14"),
+    match PasswordHash::parse(text, MAX_ARGON2_MEMORY) {
+        Ok(hash) => Ok(Password::Hashed(hash)),
+        Err(HashError::BcryptCost) => Err("the bcrypt cost must be from 4 to 14"),
+        Err(HashError::Argon2Work | HashError::Argon2Memory(_)) => {
+            Err("an Argon2 hash may take 64 MiB, and 1 GiB when multiplied by its passes")
+        }
         Err(_) if text.is_empty() => Err("the password is empty"),
         Err(_) if other_hash || !is_props => {
             Err("not a bcrypt hash (make one with `htpasswd -B`); only a .props file may hold plain passwords")

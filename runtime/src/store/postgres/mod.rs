@@ -42,13 +42,13 @@ const MIGRATION_LOCK: i64 = 0x706f_7274_6375_6c6c;
 /// The server ends a transaction whose node has left, or it would hold or await the feed's lock for good.
 /// No node may see a change that a crash can undo, since its number would be given to another.
 const START_WRITE: &str = "SET LOCAL lock_timeout = '8s'; SET LOCAL idle_in_transaction_session_timeout = '8s';
-    SELECT set_config('synchronous_commit', 'local', true) WHERE current_setting('synchronous_commit') = 'off';
-    NOTIFY portcullis";
+    SELECT set_config('synchronous_commit', 'local', true) WHERE current_setting('synchronous_commit') = 'off'";
 
 const DIALECT: Dialect = Dialect {
     // Another server after a failover, and another table after a restore.
     history: "EXTRACT(EPOCH FROM pg_postmaster_start_time())::text || ' ' || 'feed'::regclass::oid::text",
     skip_locked: "FOR UPDATE SKIP LOCKED",
+    now_ms: "(EXTRACT(EPOCH FROM statement_timestamp()) * 1000)::bigint",
 };
 
 pub(super) struct Postgres {
@@ -174,14 +174,13 @@ impl Driver for Postgres {
 
     async fn write(&self, statements: Vec<Statement>) -> Result<Vec<u64>> {
         let _turn = turn(&self.writers).await?;
-        self.run(&self.pool, async move |client| write_and_notify(client, statements).await).await
+        let start = format!("{START_WRITE}; NOTIFY portcullis");
+        self.run(&self.pool, async move |client| write(client, &start, statements).await).await
     }
 
-    async fn write_quietly(&self, statement: Statement) -> Result<()> {
-        // It waits for no lock, so it need not queue behind the writers that do.
-        let work =
-            async move |client: &mut Client| Ok(client.execute_typed(&statement.sql, &typed(&statement)).await?);
-        self.run(&self.pool, work).await.map(drop)
+    async fn write_quietly(&self, statements: Vec<Statement>) -> Result<Vec<u64>> {
+        // It does not wait for the feed's lock, so it need not queue behind the writers that do.
+        self.run(&self.pool, async move |client| write(client, START_WRITE, statements).await).await
     }
 
     async fn changed(&self) {
@@ -213,9 +212,9 @@ async fn read_from_primary(client: &Client, query: Statement) -> Result<Vec<Row>
     Ok(rows.iter().map(row).collect::<Result<_, _>>()?)
 }
 
-async fn write_and_notify(client: &mut Client, statements: Vec<Statement>) -> Result<Vec<u64>, Fault> {
+async fn write(client: &mut Client, start: &str, statements: Vec<Statement>) -> Result<Vec<u64>, Fault> {
     let transaction = begin(client).await?;
-    transaction.batch_execute(START_WRITE).await?;
+    transaction.batch_execute(start).await?;
     let mut touched = Vec::new();
     // Pipelined. A small `try_join_all` polls in order, and a request is sent when first polled.
     for batch in statements.chunks(25) {

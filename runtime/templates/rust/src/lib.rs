@@ -1,22 +1,15 @@
-wit_bindgen::generate!({ world: "authenticator" });
+use portcullis::{Actor, Request, Result, config, crypto, reject};
 
-use portcullis::auth::{config, types::ActorKind, verdict};
-use subtle::ConstantTimeEq;
+portcullis::guest!(authenticate);
 
-struct Authenticator;
-export!(Authenticator);
-
-impl Guest for Authenticator {
-    fn authenticate(headers: Headers) -> Option<Actor> {
-        let (_, sent) = headers.iter().find(|(name, _)| name == "x-api-key")?;
-        let (Some(key), Some(user)) = (config::get("key").filter(|key| !key.is_empty()), config::get("user")) else {
-            verdict::unavailable("set `key` and `user` in configs");
-            return None;
-        };
-        if !bool::from(sent.ct_eq(key.as_bytes())) {
-            verdict::reject("wrong API key");
-            return None;
-        }
-        Some(Actor { kind: ActorKind::User, id: user, attributes: vec![("via".into(), "api-key".into())] })
+fn authenticate(request: &Request) -> Result<Option<Actor>> {
+    let Some(sent) = request.header_bytes("x-api-key") else { return Ok(None) };
+    let (key, user) = (config::require("key")?, config::require("user")?);
+    if !crypto::equal(sent, key) {
+        return Err(reject("wrong API key"));
     }
+    Ok(Some(Actor::user(user).attribute("via", "api-key")))
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,26 +1,29 @@
 //! An issuer's keys: fetched in the background, and again when a token needs a key that we lack.
 
 use std::{
-    sync::{Arc, Weak},
+    sync::{Arc, OnceLock, Weak},
     time::{Duration, Instant},
 };
 
 use arc_swap::ArcSwap;
 use serde::Deserialize;
-use tokio::sync::Mutex;
+use tokio::{
+    sync::{Mutex, OwnedMutexGuard},
+    task::AbortHandle,
+};
 
 use super::key::{Key, Signed};
 use crate::{
     error::{Error, Result},
     net::{Fetcher, SafeUrl},
+    units::Span,
 };
 
 /// Between fetches that tokens cause, and after a failed one.
 const RETRY: Duration = Duration::from_secs(4);
-const MAX_KEYS: usize = 64;
 
 #[derive(PartialEq)]
-pub(super) enum Source {
+pub(crate) enum Source {
     Direct(SafeUrl),
     Discovery { url: SafeUrl, issuers: Vec<String> },
 }
@@ -33,7 +36,7 @@ struct Fetched {
     error: Option<Error>,
 }
 
-pub(super) struct KeySet {
+pub(crate) struct KeySet {
     entry: String,
     source: Source,
     fetcher: Fetcher,
@@ -41,10 +44,41 @@ pub(super) struct KeySet {
     fetched: ArcSwap<Fetched>,
     /// Held during a fetch. Says when a token last caused one.
     fetching: Arc<Mutex<Option<Instant>>>,
+    refreshing: OnceLock<AbortHandle>,
+}
+
+/// The keys that verified a token, for whoever remembers that they did.
+#[derive(Clone)]
+pub(crate) struct KeysAtTheTime {
+    set: Weak<KeySet>,
+    keys: Weak<[Key]>,
+}
+
+impl KeysAtTheTime {
+    /// False once the set has changed, has grown too old, or is no longer kept fresh.
+    pub(crate) fn are_current(&self) -> bool {
+        self.set.upgrade().is_some_and(|set| {
+            let fetched = set.fetched.load();
+            set.is_fresh(&fetched) && std::ptr::addr_eq(self.keys.as_ptr(), Arc::as_ptr(&fetched.keys))
+        })
+    }
+
+    pub(crate) fn are_the_same_as(&self, other: &Self) -> bool {
+        self.set.ptr_eq(&other.set) && self.keys.ptr_eq(&other.keys)
+    }
+}
+
+impl Drop for KeySet {
+    fn drop(&mut self) {
+        self.refreshing.get().map(AbortHandle::abort);
+    }
 }
 
 impl KeySet {
-    pub(super) fn start(
+    pub(crate) const DEFAULT_REFRESH: Span = Span::seconds(300);
+    pub(crate) const DEFAULT_MAX_AGE: Span = Span::seconds(3600);
+
+    pub(crate) fn start(
         entry: &str,
         source: Source,
         fetcher: Fetcher,
@@ -58,13 +92,17 @@ impl KeySet {
             max_age,
             fetched: ArcSwap::default(),
             fetching: Arc::default(),
+            refreshing: OnceLock::new(),
         });
-        tokio::spawn(keep_fresh(Arc::downgrade(&set), refresh));
+        // Taken here, so that a token that comes at once waits for the first fetch and causes no second one.
+        let first_turn = set.fetching.clone().try_lock_owned().ok();
+        set.refreshing
+            .get_or_init(|| tokio::spawn(keep_fresh(Arc::downgrade(&set), first_turn, refresh)).abort_handle());
         set
     }
 
     /// Takes over the last good keys from the same source, so that a reload during an outage loses none.
-    pub(super) fn inherit(&self, previous: &Self) {
+    pub(crate) fn inherit(&self, previous: &Self) {
         if self.source != previous.source {
             return;
         }
@@ -75,11 +113,14 @@ impl KeySet {
         });
     }
 
-    /// Whether one of the keys verifies `token`; an error if we cannot know.
-    pub(super) async fn verify(self: &Arc<Self>, token: &Signed<'_>) -> Result<bool> {
+    /// `None` if no key verifies `token`, and an error if we cannot know.
+    pub(super) async fn verify(self: &Arc<Self>, token: &Signed<'_>) -> Result<Option<KeysAtTheTime>> {
+        let verified_by = |fetched: &Fetched| {
+            Ok(Some(KeysAtTheTime { set: Arc::downgrade(self), keys: Arc::downgrade(&fetched.keys) }))
+        };
         let before = self.fetched.load_full();
         if self.verifies(&before, token) {
-            return Ok(true);
+            return verified_by(&before);
         }
         let mut caused_at = self.fetching.clone().lock_owned().await;
         // Whoever held the lock may have fetched for us.
@@ -96,19 +137,25 @@ impl KeySet {
         }
         let after = self.fetched.load_full();
         if !Arc::ptr_eq(&before, &after) && self.verifies(&after, token) {
-            return Ok(true);
+            return verified_by(&after);
         }
-        after.error.clone().map_or(Ok(false), Err)
+        after.error.clone().map_or(Ok(None), Err)
+    }
+
+    fn is_fresh(&self, fetched: &Fetched) -> bool {
+        fetched.good_at.is_some_and(|at| at.elapsed() < self.max_age)
     }
 
     fn verifies(&self, fetched: &Fetched, token: &Signed<'_>) -> bool {
-        fetched.good_at.is_some_and(|at| at.elapsed() < self.max_age)
-            && fetched.keys.iter().any(|key| key.verifies(token))
+        self.is_fresh(fetched) && fetched.keys.iter().any(|key| key.verifies(token))
     }
 
     async fn fetch(&self) -> bool {
         let error = match self.download().await {
             Ok(keys) => {
+                // The same keys keep their address, by which `KeysAtTheTime` knows them.
+                let last = self.fetched.load().keys.clone();
+                let keys = if last == keys { last } else { keys };
                 self.fetched.store(Arc::new(Fetched { keys, good_at: Some(Instant::now()), error: None }));
                 return true;
             }
@@ -151,7 +198,7 @@ impl KeySet {
             }
         };
         let set: Set = self.fetcher.json(&url).await?;
-        let keys: Arc<[Key]> = set.keys.into_iter().filter_map(Key::from_jwk).take(MAX_KEYS).collect();
+        let keys: Arc<[Key]> = Key::from_jwks(set.keys).into();
         if keys.is_empty() {
             Err(Error::unavailable(format_args!("{url} lists no usable signing key")))
         } else {
@@ -160,9 +207,12 @@ impl KeySet {
     }
 }
 
-async fn keep_fresh(set: Weak<KeySet>, refresh: Duration) {
+async fn keep_fresh(set: Weak<KeySet>, mut first_turn: Option<OwnedMutexGuard<Option<Instant>>>, refresh: Duration) {
     while let Some(set) = set.upgrade() {
-        let turn = set.fetching.lock().await;
+        let turn = match first_turn.take() {
+            Some(turn) => turn,
+            None => set.fetching.clone().lock_owned().await,
+        };
         let good = set.fetch().await;
         drop(turn);
         drop(set);

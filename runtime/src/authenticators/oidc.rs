@@ -1,32 +1,20 @@
 //! `oidc`: bearer JWTs from an outside issuer.
 
-mod key;
-mod key_set;
+use std::{any::Any, collections::BTreeMap};
 
-use std::{any::Any, collections::BTreeMap, sync::Arc};
-
-use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
-use jsonwebtoken::{Algorithm, AlgorithmFamily};
 use schemars::JsonSchema;
 use serde::Deserialize;
-use serde_json::{Map, Value};
+use serde_json::Value;
 
-use self::{
-    key::{Key, Signed},
-    key_set::{KeySet, Source},
-};
 use crate::{
     Actor, RefusalCode, Request,
     chain::{AttributeHeader, Check, Entry, Role, Rules, Run, Verdict, check_name},
-    clock::now_ms,
     error::{Error, Result},
+    issuer::{Algorithm, Claims, JwtError, Key, KeySet, Keys, Source, Unverified},
     list::List,
     net::{Fetcher, SafeUrl},
     units::{FilePath, Span},
 };
-
-/// How far ahead of ours an issuer's clock may run. Expiry gets no such grace.
-const CLOCK_SKEW_SECONDS: f64 = 5.0;
 
 /// Bearer JWTs from an outside issuer.
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
@@ -77,11 +65,6 @@ struct Configs {
     ca_file: Option<FilePath>,
 }
 
-enum Keys {
-    Fixed(Key),
-    Fetched(Arc<KeySet>),
-}
-
 struct Oidc {
     configs: Configs,
     algorithms: Vec<Algorithm>,
@@ -104,9 +87,8 @@ pub(crate) fn entry(settings: &Settings) -> Result<Entry> {
         ));
     }
     let algorithm = |name: &str| {
-        public_algorithm(name).ok_or_else(|| {
-            Error::invalid(format_args!("configs.algorithm: {name:?} is none of RS*, PS*, ES256, ES384 and EdDSA"))
-        })
+        Algorithm::named(name)
+            .ok_or_else(|| Error::invalid(format_args!("configs.algorithm: {name:?} is none of {}", Algorithm::NAMES)))
     };
     // No algorithm's name holds a comma, so one in a list's item can only part two names.
     let algorithms = configs.algorithm.iter().flat_map(|item| item.split(',')).map(str::trim);
@@ -124,11 +106,6 @@ pub(crate) fn entry(settings: &Settings) -> Result<Entry> {
     Ok(Entry::new(name, "oidc", Role::Configured, rules, oidc))
 }
 
-/// Never an HMAC, for which the issuer's public key could pass as the secret.
-fn public_algorithm(name: &str) -> Option<Algorithm> {
-    name.parse().ok().filter(|algorithm| !AlgorithmFamily::Hmac.algorithms().contains(algorithm))
-}
-
 fn keys(name: &str, configs: &Configs) -> Result<Keys> {
     let discover = |url: &str| {
         const WELL_KNOWN: &str = "/.well-known/openid-configuration";
@@ -144,30 +121,21 @@ fn keys(name: &str, configs: &Configs) -> Result<Keys> {
     };
     let source = match (&configs.public_key, &configs.jwks_uri, &configs.discovery_uri, &*configs.trusted_issuers) {
         (Some(key), None, None, _) => {
-            return Key::from_public_key(key).map(Keys::Fixed).map_err(|error| error.at("configs.publicKey"));
+            return Key::from_public_key(key)
+                .map(|key| Keys::Fixed(vec![key]))
+                .map_err(|error| error.at("configs.publicKey"));
         }
         (None, Some(url), _, _) => Source::Direct(url.clone()),
         (None, None, Some(url), _) => discover(url.as_str())?,
         (None, None, None, [issuer]) => discover(issuer)?,
         _ => return Err(Error::invalid("configs: give one of `jwksUri`, `discoveryUri` and `publicKey`")),
     };
-    let refresh = configs.refresh_interval.unwrap_or(Span::seconds(300)).max(Span::seconds(1));
-    let max_age = configs.max_key_age.unwrap_or(Span::seconds(3600));
+    let refresh = configs.refresh_interval.unwrap_or(KeySet::DEFAULT_REFRESH).max(Span::seconds(1));
+    let max_age = configs.max_key_age.unwrap_or(KeySet::DEFAULT_MAX_AGE);
     if max_age <= refresh {
         return Err(Error::invalid("configs.maxKeyAge: must be longer than `refreshInterval`"));
     }
     Ok(Keys::Fetched(KeySet::start(name, source, Fetcher::new(configs.ca_file.as_ref())?, refresh.0, max_age.0)))
-}
-
-#[derive(Deserialize)]
-struct Header {
-    alg: String,
-    kid: Option<String>,
-    crit: Option<Value>,
-}
-
-fn json<T: serde::de::DeserializeOwned>(part: &str) -> Option<T> {
-    serde_json::from_slice(&BASE64.decode(part).ok()?).ok()
 }
 
 #[async_trait::async_trait]
@@ -184,62 +152,28 @@ impl Check for Oidc {
         let Some(token) = request.bearer() else {
             return Verdict::Skip;
         };
-        let parts = str::from_utf8(token).ok().and_then(|token| {
-            let (message, signature) = token.rsplit_once('.')?;
-            let (header, claims) = message.split_once('.')?;
-            Some((message, signature, header, json::<Map<String, Value>>(claims)?))
-        });
-        let Some((message, signature, header, claims)) = parts else { return Verdict::Abstain(None) };
-        // The issuer is read unverified only to learn whose keys to verify with.
-        let Some(issuer) =
-            self.configs.trusted_issuers.iter().find(|issuer| claims.get("iss").is_some_and(|iss| iss == *issuer))
-        else {
-            return Verdict::Abstain(Some("a JWT of another issuer"));
-        };
-        let Some((header, signature)) =
-            json::<Header>(header).filter(|header| header.crit.is_none()).zip(BASE64.decode(signature).ok())
-        else {
-            return Verdict::invalid("the token's header or signature is malformed");
-        };
-        let Some(algorithm) =
-            public_algorithm(&header.alg).filter(|used| self.algorithms.is_empty() || self.algorithms.contains(used))
-        else {
-            return Verdict::invalid("the token's algorithm is not allowed");
-        };
-        let signed = Signed { algorithm, kid: header.kid, message, signature };
-        let verified = match &self.keys {
-            Keys::Fixed(key) => Ok(key.verifies(&signed)),
-            Keys::Fetched(keys) => keys.verify(&signed).await,
-        };
-        match verified {
-            Ok(true) => self.judge(issuer, &claims),
-            Ok(false) => Verdict::invalid("no key of the issuer verifies the token"),
-            Err(error) => Verdict::Unavailable(error.to_string().into()),
+        match self.verify(token).await {
+            Ok((issuer, claims)) => self.actor(issuer, &claims),
+            Err(JwtError::NotAJwt) => Verdict::Abstain(None),
+            Err(JwtError::OtherIssuer) => Verdict::Abstain(Some("a JWT of another issuer")),
+            Err(JwtError::NoKeys(error)) => Verdict::Unavailable(error.to_string().into()),
+            Err(error @ JwtError::Expired) => Verdict::Reject(RefusalCode::Expired, error.to_string().into()),
+            Err(error) => Verdict::invalid(error.to_string()),
         }
     }
 }
 
 impl Oidc {
-    /// RFC 7519, section 4.1.
-    fn judge(&self, issuer: &str, claims: &Map<String, Value>) -> Verdict {
-        let (configs, now) = (&self.configs, now_ms() as f64 / 1000.0);
-        let audiences =
-            claims.get("aud").map_or(&[][..], |aud| aud.as_array().map_or(std::slice::from_ref(aud), Vec::as_slice));
-        if !configs.any_audience
-            && !audiences.iter().any(|aud| configs.allowed_audiences.iter().any(|allowed| aud == allowed))
-        {
-            return Verdict::invalid("the token is for another audience, or for none");
-        }
-        match claims.get("exp").and_then(Value::as_f64) {
-            None => return Verdict::invalid("the token has no expiry"),
-            Some(expiry) if now >= expiry => {
-                return Verdict::Reject(RefusalCode::Expired, "the token has expired".into());
-            }
-            Some(_) => {}
-        }
-        if claims.get("nbf").is_some_and(|start| start.as_f64().is_none_or(|start| start > now + CLOCK_SKEW_SECONDS)) {
-            return Verdict::invalid("the token is not valid yet");
-        }
+    /// Returns the token's issuer and its claims.
+    async fn verify<'a>(&'a self, token: &'a [u8]) -> Result<(&'a str, Claims), JwtError> {
+        let token = str::from_utf8(token).map_err(|_| JwtError::NotAJwt)?;
+        let token = Unverified::read(token, &self.configs.trusted_issuers, &self.algorithms)?;
+        let audiences = if self.configs.any_audience { &[][..] } else { &self.configs.allowed_audiences };
+        Ok((token.issuer, token.verify(&self.keys, audiences).await?.claims))
+    }
+
+    fn actor(&self, issuer: &str, claims: &Claims) -> Verdict {
+        let configs = &self.configs;
         let id = match claimed_id(claims, configs.user_id_claim.as_deref()) {
             Ok(id) if configs.datahub_ids => {
                 let issuer = issuer
@@ -261,7 +195,7 @@ impl Oidc {
 }
 
 /// The id in a verified token's claims.
-pub(crate) fn claimed_id(claims: &Map<String, Value>, claim: Option<&str>) -> Result<String, String> {
+pub(crate) fn claimed_id(claims: &Claims, claim: Option<&str>) -> Result<String, String> {
     let claim = claim.unwrap_or("sub");
     // Anyone can type anyone's address into a profile.
     if claim == "email" && claims.get("email_verified").is_some_and(|verified| verified == false || verified == "false")

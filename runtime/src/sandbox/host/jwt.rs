@@ -1,0 +1,51 @@
+//! `jwt`: the checks of the `oidc` entry, with keys that the guest names.
+
+use super::{
+    Host,
+    bindings::jwt::{self, Problem, Rules},
+};
+use crate::issuer::{JwtError, Key, Keys, Unverified};
+
+impl jwt::Host for Host {
+    async fn verify(&mut self, token: String, rules: Rules) -> Result<String, Problem> {
+        if rules.issuers.is_empty() {
+            return Err(Problem::Unavailable("the rules name no issuer".to_owned()));
+        }
+        self.before_parsing(token.len()).await;
+        let unverified = Unverified::read(&token, &rules.issuers, &[]).map_err(problem)?;
+        self.before_verifying(unverified.may_be_slow(), &rules.keys, token.len()).await;
+        let keys = self.keys(&rules.keys).map_err(|cause| Problem::Unavailable(format!("keys: {cause}")))?;
+
+        let earlier = self.held_up.replace("the issuer's keys did not arrive in time");
+        let verified = unverified.verify(&keys, &rules.audiences).await;
+        self.held_up = earlier;
+
+        let basis = &mut self.basis;
+        // Time, or the next fetch, can turn any of these refusals into another result.
+        let verified = verified.inspect_err(|_| basis.for_this_call_only = true).map_err(problem)?;
+        basis.expires_at_ms = basis.expires_at_ms.into_iter().chain([verified.expires_at_ms]).min();
+        basis.keys.extend(verified.keys.filter(|keys| !basis.keys.iter().any(|known| known.are_the_same_as(keys))));
+        // Written anew, so that the guest cannot read a repeated claim differently than we did.
+        Ok(serde_json::Value::Object(verified.claims).to_string())
+    }
+}
+
+impl Host {
+    fn keys(&mut self, source: &str) -> Result<Keys, String> {
+        let is_url = source.trim_start().get(..4).is_some_and(|start| start.eq_ignore_ascii_case("http"));
+        if !is_url {
+            return Key::all_in(source).map(Keys::Fixed).map_err(|error| error.to_string());
+        }
+        let network = self.grants.network.as_ref().ok_or("the entry has no `allowHosts`")?;
+        network.key_sets.get(&network.origins, source, &mut self.requests).map(Keys::Fetched)
+    }
+}
+
+fn problem(error: JwtError) -> Problem {
+    match error {
+        JwtError::NotAJwt | JwtError::OtherIssuer => Problem::Foreign,
+        JwtError::Expired => Problem::Expired,
+        JwtError::NoKeys(error) => Problem::Unavailable(error.to_string()),
+        error => Problem::Invalid(error.to_string()),
+    }
+}

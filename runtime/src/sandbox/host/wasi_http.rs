@@ -1,0 +1,129 @@
+//! Outbound `wasi:http`, on the same guard, client and cache as `fetch`.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
+
+use http_body_util::{BodyExt, Full, Limited};
+use wasmtime_wasi_http::{
+    Error as HttpError, RequestOptions, WasiBody, WasiHttpCtx, WasiHttpCtxView, WasiHttpHooks, WasiHttpView,
+    p2::{
+        bindings::http::types::{Method, Scheme},
+        types::HostOutgoingRequest,
+    },
+};
+
+use super::{
+    Host,
+    network::{MAX_BODY, MAX_HEADERS, MAX_URL, Network, Requests, SendError},
+};
+
+type Done = Box<dyn Future<Output = Result<(), HttpError>> + Send>;
+
+/// One call's use of `wasi:http`.
+pub(super) struct WasiHttp {
+    context: WasiHttpCtx,
+    guard: Guard,
+}
+
+impl WasiHttp {
+    pub(super) fn was_used(&self) -> bool {
+        self.guard.was_used
+    }
+
+    pub(super) fn lacked_a_socket(&self) -> bool {
+        self.guard.lacked_a_socket.load(Relaxed)
+    }
+
+    /// Each request holds the flag until it ends.
+    pub(super) fn has_requests_under_way(&self) -> bool {
+        Arc::strong_count(&self.guard.lacked_a_socket) > 1
+    }
+}
+
+impl WasiHttpView for Host {
+    fn http(&mut self) -> WasiHttpCtxView<'_> {
+        self.table.iter_mut().filter_map(|resource| resource.downcast_mut()).for_each(spoil_if_oversized);
+        let http = self.wasi_http.get_or_insert_with(|| {
+            let mut context = WasiHttpCtx::new();
+            context.set_field_size_limit(MAX_HEADERS);
+            let (network, requests) = (self.grants.network.clone(), self.requests.share());
+            let guard = Guard { network, requests, was_used: false, lacked_a_socket: Arc::default() };
+            Box::new(WasiHttp { context, guard })
+        });
+        WasiHttpCtxView { ctx: &mut http.context, hooks: &mut http.guard, table: &mut self.table }
+    }
+}
+
+/// The library keeps whatever a guest puts in a request's line, in our memory and not the guest's.
+/// This runs before each of its calls, and leaves a request that cannot be sent.
+fn spoil_if_oversized(request: &mut HostOutgoingRequest) {
+    let method = if let Method::Other(method) = &request.method { method.len() } else { 0 };
+    let scheme = if let Some(Scheme::Other(scheme)) = &request.scheme { scheme.len() } else { 0 };
+    if method + scheme + request.authority.iter().chain(&request.path_with_query).map(String::len).sum::<usize>()
+        > MAX_URL
+    {
+        (request.method, request.scheme, request.authority, request.path_with_query) =
+            (Method::Other(String::new()), None, None, None);
+    }
+}
+
+struct Guard {
+    network: Option<Arc<Network>>,
+    requests: Requests,
+    was_used: bool,
+    lacked_a_socket: Arc<AtomicBool>,
+}
+
+impl WasiHttpHooks for Guard {
+    fn send_request(
+        &mut self,
+        request: http::Request<WasiBody>,
+        options: Option<RequestOptions>,
+        _: Done,
+    ) -> Box<dyn Future<Output = Result<(http::Response<WasiBody>, Done), HttpError>> + Send> {
+        self.was_used = true;
+        let network = self.requests.admit(self.network.as_ref(), &request);
+        if matches!(network, Err(SendError::TooMany)) {
+            return Box::new(async { Err(HttpError::HttpRequestDenied) });
+        }
+        let lacked_a_socket = self.lacked_a_socket.clone();
+        Box::new(async move {
+            let exchange = exchange(network, request, &lacked_a_socket);
+            let response = match options.and_then(|options| options.first_byte_timeout) {
+                Some(limit) => {
+                    tokio::time::timeout(limit, exchange).await.map_err(|_| HttpError::HttpResponseTimeout)?
+                }
+                None => exchange.await,
+            };
+            Ok((response?, Box::new(async { Ok(()) }) as Done))
+        })
+    }
+
+    fn p2_outgoing_body_chunk_size(&mut self) -> usize {
+        16 << 10
+    }
+}
+
+async fn exchange(
+    network: Result<Arc<Network>, SendError>,
+    request: http::Request<WasiBody>,
+    lacked_a_socket: &AtomicBool,
+) -> Result<http::Response<WasiBody>, HttpError> {
+    let (head, body) = request.into_parts();
+    let body = Limited::new(body, MAX_BODY).collect().await.map_err(|_| HttpError::HttpRequestBodySize(None))?;
+    // Denied only now: componentize-js's engine aborts if a body is closed while it is still writing.
+    let reply = async { network?.send(http::Request::from_parts(head, body.to_bytes())).await };
+    let reply = reply.await.map_err(|error| {
+        lacked_a_socket.fetch_or(matches!(error, SendError::NoSocket(_)), Relaxed);
+        match error {
+            SendError::NotAllowed(_) | SendError::Tunnel | SendError::TooMany => HttpError::HttpRequestDenied,
+            SendError::NoSocket(_) | SendError::Connect(_) => HttpError::DestinationUnavailable,
+            SendError::Protocol(_) => HttpError::HttpProtocolError,
+            SendError::TooLarge => HttpError::HttpResponseBodySize(None),
+            SendError::CutShort(_) => HttpError::HttpResponseIncomplete,
+        }
+    })?;
+    Ok(reply.map(|body| Full::new(body).map_err(|never| match never {}).boxed_unsync()))
+}

@@ -1,0 +1,1 @@
+../../../runtime/templates/rust/build.sh
