@@ -101,12 +101,12 @@ def test_a_store_that_is_out_of_reach_is_never_a_first_use(serve, postgres):
     with Relay(postgres.port) as relay:
         server = serve(chain_of(probe_entry(limits={}), store=at(postgres.new_database(), relay)))
         assert result(server, "first-use", b"a", 600) is True
-        relay.cut("silent")
-        assert server.whoami(calls_header(["first-use", b"b", 600])) == "unavailable"
         relay.cut("closed")
-        assert "store failed" in result(server, "first-use", b"c", 600)["error"]
+        assert "store failed" in result(server, "first-use", b"b", 600)["error"]
         relay.mend()
         eventually(lambda: result(server, "first-use", b"a", 600) is False, what="the store")
+        relay.cut("silent")
+        assert server.whoami(calls_header(["first-use", b"c", 600])) == "unavailable"
 
 
 def test_a_postgresql_store_of_format_1_is_migrated(serve, postgres):
