@@ -1,5 +1,5 @@
-//! Run by `release-checks` in a crate that enables both of jsonwebtoken's crypto back ends, where
-//! its own `decode` panics.
+//! Run by `release-checks` in a crate that enables both of rustls's crypto back ends, where its default
+//! settings panic.
 
 use portcullis::Builder;
 
@@ -11,6 +11,8 @@ authentication:
         trustedIssuers: idp
         allowedAudiences: api
         publicKey: MCowBQYDK2VwAyEAtO8FKj35kbc15Ly+MrpGUnYT8QyLf4J7zsdzWE4Oy8A=
+    # Sets up TLS for its keys, which it need not get.
+    - {type: oidc, name: fetching, configs: {trustedIssuers: other, allowedAudiences: api, jwksUri: 'https://127.0.0.1:1/'}}
 ";
 /// For `bob`, until 2096. Its private key was thrown away.
 const OUTSIDE_TOKEN: &str = "eyJhbGciOiJFZERTQSIsInR5cCI6IkpXVCJ9.\

@@ -41,6 +41,11 @@ const char *check_configs(void) {
 }
 
 actor *authenticate(const request *req) {
+    // Where the two differ, the address is most likely a proxy's, which must not get its network's id.
+    text claimed = header(req, "x-real-ip");
+    if (claimed.present && !equal(claimed, client_address(req))) {
+        return unavailable("X-Real-IP is not the client's address; is the proxy in `trustedProxies`?");
+    }
     network address, candidate;
     if (!parse(client_address(req), &address)) return NULL;
 

@@ -101,6 +101,11 @@ fn after_a_limit_try_says_what_the_call_needs() {
     assert!(flags.starts_with("--limit fuel=") && flags.ends_with("--limit memory=87MiB"), "{flags}");
     deployment.run(&words(&format!("guest try g.wasm -H x:ada --limit timeout=10s {flags}"))).ok();
 
+    deployment.write("g.wasm", guests::echo());
+    deployment
+        .run(&words("guest try g.wasm -H x:ada --limit memory=64KiB"))
+        .fails_with("It needs: --limit memory=1MiB");
+
     deployment.write("g.wasm", guests::faulty("", "(loop $again (drop (memory.grow (i32.const 1000))) (br $again))"));
     deployment.run(&words("guest try g.wasm -H x:!")).fails_with("does not finish with");
 }

@@ -6,7 +6,7 @@ use std::fs;
 use serde_json::{Value, json};
 
 use crate::{
-    guests::api_key_settings,
+    guests::{self, api_key_settings},
     server::{Deployment, Server, repository},
 };
 
@@ -22,10 +22,24 @@ fn a_guest_built_for_wit_1_0_0_runs() {
 
 #[test]
 fn a_store_of_format_1_opens_whole() {
+    let server = opens_whole("store-1.db");
+    server.upload("once", &guests::once(), json!({"headers": ["x"]})).expect(200);
+    assert_eq!(["used", "used"].map(|key| server.who(&[("x", key)])), ["used", "invalid_credentials"]);
+}
+
+/// It has the records of the first store, and a replay key that is kept for centuries.
+#[test]
+fn a_store_of_format_2_opens_whole() {
+    let server = opens_whole("store-2.db");
+    server.upload("once", &guests::once(), json!({"headers": ["x"]})).expect(200);
+    assert_eq!(["used", "new"].map(|key| server.who(&[("x", key)])), ["invalid_credentials", "new"]);
+}
+
+fn opens_whole(store: &str) -> Server {
     let expected: Value = serde_json::from_slice(&fixture("store-1.json")).unwrap();
     let deployment = Deployment::new();
     fs::create_dir(deployment.path("data")).unwrap();
-    deployment.write("data/portcullis.db", fixture("store-1.db"));
+    deployment.write("data/portcullis.db", fixture(store));
     let server = deployment.start();
     for (route, listing) in expected["listings"].as_object().unwrap() {
         assert_eq!(server.api(&format!("GET {route}"), Value::Null).expect(200), *listing, "{route}");
@@ -39,4 +53,5 @@ fn a_store_of_format_1_opens_whole() {
     server
         .send("POST", "/logIn", &[], json!({"username": "datahub", "password": expected["rootPassword"]}).to_string())
         .expect(200);
+    server
 }

@@ -148,3 +148,12 @@ pub fn slow_to_start(milliseconds: u64) -> Vec<u8> {
 pub fn slow_to_compile() -> Vec<u8> {
     echo_after(&"(func (param i32) (result i32) (i32.mul (local.get 0) (local.get 0)))".repeat(20_000), "")
 }
+
+/// Accepts its header's value if that is its first use as a replay key.
+pub fn once() -> Vec<u8> {
+    echo_after(
+        r#"(import "portcullis:auth/replay@1.1.0" "first-use" (func $first_use (param i32 i32 i32 i32)))"#,
+        "(call $first_use (local.get $value) (local.get $length) (i32.const 600) (i32.const 64))
+         (if (i32.or (i32.load8_u (i32.const 64)) (i32.eqz (i32.load8_u (i32.const 68)))) (then (return (call $abstain))))",
+    )
+}

@@ -1,5 +1,6 @@
 """A guest's project, made and built as its author would, outside the checkout."""
 
+import fcntl
 import os
 import re
 import subprocess
@@ -25,7 +26,10 @@ def shell(script, directory, *, check=True, env=None):
         "no_proxy": "127.0.0.1",
     }
     env = clean_environment(ours | (env or {}))
-    done = subprocess.run(["bash", "-euc", script], cwd=directory, env=env, capture_output=True, text=True)
+    # One at a time over all pytest workers: every Rust guest is built under the same name.
+    with (TOOLS / "guest-build.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        done = subprocess.run(["bash", "-euc", script], cwd=directory, env=env, capture_output=True, text=True)
     assert done.returncode == 0 or not check, done.stdout + done.stderr
     return done
 

@@ -1,5 +1,6 @@
 """Starts the real binary, and other real programs, on loopback."""
 
+import itertools
 import json
 import os
 import shutil
@@ -8,6 +9,7 @@ import socket
 import subprocess
 import time
 import uuid
+from contextlib import suppress
 from pathlib import Path
 
 import httpx
@@ -49,10 +51,21 @@ def example_guest(name):
     return built_guest(f"guests/{name}")
 
 
+def _own_ports():
+    """Below the ports that the kernel hands out, and apart for each pytest worker, so that nobody else takes one."""
+    first = 12_000 + 2_000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw9")[2:]) % 10)
+    return itertools.islice(itertools.cycle(range(first, first + 2_000)), os.getpid() % 2_000, None)
+
+
+PORTS = _own_ports()
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    for port in itertools.islice(PORTS, 2_000):
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise AssertionError("no port is free")
 
 
 def eventually(condition, seconds=30, what="the condition"):

@@ -58,13 +58,13 @@ def test_trusted_network_takes_the_narrowest_match(shipped, serve):
     expected = {"10.1.9.9": "batch-jobs", "10.1.2.3": "monitoring", "fd12::1": "office"}
     expected |= dict.fromkeys(["10.2.0.1", "fe00::1", "10.1.0.0/16", "10.1.2.3, 192.0.2.1", "x" * 99], "no_credentials")
     assert {address: server.whoami({"x-forwarded-for": address}) for address in expected} == expected
-    assert server.whoami({"x-real-ip": "10.1.2.3"}) == "no_credentials"
-    assert server.whoami({"x-real-ip": "10.1.2.3", "x-forwarded-for": "10.1.9.9"}) == "batch-jobs"
+    assert server.whoami({"x-real-ip": "10.1.2.3"}) == "unavailable"
+    assert server.whoami({"x-real-ip": "10.1.9.9", "x-forwarded-for": "10.1.9.9"}) == "batch-jobs"
     for bad in ["10.0.0.0/33", "10.0.0.0/-0", "10.0.0.0/", "10.0.0.0/8/8", "10.0.0.0\0/8", "office"]:
         assert "must be a network" in server.upload("bad", guest, configs={bad: "x"}).text
 
-    # An entry that lists `x-real-ip` loads. With no proxy trusted, only the peer's own address counts.
+    # Behind a proxy that is not listed, neither its word nor its own address gives a client an id.
     networks = {"10.1.0.0/16": "batch-jobs", "127.0.0.0/8": "local"}
     entry = {"type": "wasm", "component": guest, "headers": ["x-real-ip"], "configs": networks}
     direct = serve({"authentication": {"authenticators": [entry]}})
-    assert direct.whoami({"x-real-ip": "10.1.2.3", "x-forwarded-for": "10.1.2.3"}) == "local"
+    assert direct.whoami({"x-real-ip": "10.1.2.3", "x-forwarded-for": "10.1.2.3"}) == "unavailable"

@@ -11,7 +11,7 @@ use super::{
     guest::GuestArgs,
     output::{printable, say},
     setup::Setup,
-    trial::Trial,
+    trial::Candidate,
 };
 use crate::{config, files, server::api::explain::Question, units::FilePath};
 
@@ -90,7 +90,7 @@ impl Case {
 pub(super) async fn run(args: &GuestArgs, file: &Path, json: bool, setup: &Setup) -> anyhow::Result<ExitCode> {
     let Table { settings, cases } = config::literal(&files::read_text(file, files::MAX_TEXT)?, Some(file))?;
     ensure!(!cases.is_empty(), "{} has no cases", file.display());
-    let trial = Trial::load(args, settings, setup).await?;
+    let trial = Candidate::read(args, settings, setup)?.load().await?;
     let (mut results, mut failed) = (Vec::new(), 0);
     for case in &cases {
         let (step, problem) = match trial.ask(case.question()?).await {

@@ -26,19 +26,32 @@ const NAME: &str = "guest";
 const GENEROUS: Limits =
     Limits { fuel: 10_000_000_000, memory: Size(1 << 30), timeout: Span::seconds(10), concurrency: 1 };
 
-/// A chain with one guest in it.
-pub(super) struct Trial {
-    portcullis: Portcullis,
+/// A guest with its settings, not loaded yet.
+pub(super) struct Candidate<'a> {
+    args: &'a GuestArgs,
+    setup: &'a Setup,
     guest: Guest,
     limits: Limits,
 }
 
+/// A chain with one guest in it.
+pub(super) struct Trial(Portcullis);
+
 impl Trial {
+    /// The guest's step, as `explain` reports it.
+    pub(super) async fn ask(&self, question: Question) -> anyhow::Result<Value> {
+        let answer = serde_json::to_value(explain::answer(&self.0, question).await?)?;
+        let step = answer["steps"].as_array().into_iter().flatten().find(|step| step["name"] == NAME);
+        step.cloned().with_context(|| format!("the request would not reach a guest: {}", field(&answer, "reason")))
+    }
+}
+
+impl<'a> Candidate<'a> {
     /// The flags are laid over `settings`.
-    pub(super) async fn load(
-        args: &GuestArgs,
+    pub(super) fn read(
+        args: &'a GuestArgs,
         mut settings: Map<String, Value>,
-        setup: &Setup,
+        setup: &'a Setup,
     ) -> anyhow::Result<Self> {
         if let Some(from_file) = args.settings()? {
             let Value::Object(from_file) = from_file else { bail!("--settings: expected keys with values") };
@@ -50,19 +63,19 @@ impl Trial {
         let settings = Value::Object(settings);
         let limits = config::guest_settings(&settings).context("the guest's settings")?.limits;
         let guest = Guest::new(NAME, files::read(&args.file, MAX_COMPONENT)?).with(Ok(settings));
-
-        let mut builder = setup.builder(&Config::default(), Purpose::Try)?.guest(guest.clone());
-        builder.spare_cache_dir = Setup::user_cache_dir();
-        let portcullis =
-            with_progress("Compiling", builder.build()).await.with_context(|| args.file.display().to_string())?;
-        Ok(Self { portcullis, guest, limits })
+        Ok(Self { args, setup, guest, limits })
     }
 
-    /// The guest's step, as `explain` reports it.
-    pub(super) async fn ask(&self, question: Question) -> anyhow::Result<Value> {
-        let answer = serde_json::to_value(explain::answer(&self.portcullis, question).await?)?;
-        let step = answer["steps"].as_array().into_iter().flatten().find(|step| step["name"] == NAME);
-        step.cloned().with_context(|| format!("the request would not reach a guest: {}", field(&answer, "reason")))
+    pub(super) async fn load(&self) -> anyhow::Result<Trial> {
+        with_progress("Compiling", self.load_with(json!({}))).await
+    }
+
+    /// Each chain is new, so none has the replay keys of an earlier run.
+    async fn load_with(&self, settings: Value) -> anyhow::Result<Trial> {
+        let mut builder = self.setup.builder(&Config::default(), Purpose::Try)?;
+        builder.spare_cache_dir = Setup::user_cache_dir();
+        let built = builder.guest(self.guest.clone().with(Ok(settings))).build().await;
+        built.map(Trial).with_context(|| self.args.file.display().to_string())
     }
 
     /// Runs the call again with room to spare, and says which limits it needs.
@@ -71,8 +84,7 @@ impl Trial {
         let memory = Size(GENEROUS.memory.0.max(self.limits.memory.0));
         let timeout = Span(GENEROUS.timeout.0.max(self.limits.timeout.0));
         let limits = json!({"fuel": fuel, "memory": memory.to_string(), "timeout": timeout.to_string()});
-        self.portcullis.set_guest(self.guest.clone().with(Ok(json!({"limits": limits})))).await?;
-        let step = self.ask(question).await?;
+        let step = self.load_with(json!({"limits": limits})).await?.ask(question).await?;
         if passed_a_limit(&step) {
             return Ok(format!("It does not finish with {fuel} units of fuel, {memory} and {timeout} either."));
         }
@@ -98,7 +110,11 @@ impl Trial {
 }
 
 fn passed_a_limit(step: &Value) -> bool {
-    step["outcome"] == "failed" && step["reason"].as_str().is_some_and(|reason| reason.contains("raise `limits."))
+    step["outcome"] == "failed" && step["reason"].as_str().is_some_and(names_a_limit)
+}
+
+fn names_a_limit(reason: &str) -> bool {
+    reason.contains("raise `limits.")
 }
 
 pub(super) async fn run(
@@ -108,15 +124,21 @@ pub(super) async fn run(
     setup: &Setup,
 ) -> anyhow::Result<ExitCode> {
     let question = request.question()?;
-    let trial = Trial::load(args, Map::new(), setup).await?;
-    let step = trial.ask(question.clone()).await?;
+    let candidate = Candidate::read(args, Map::new(), setup)?;
+    let step = match candidate.load().await {
+        Ok(trial) => trial.ask(question.clone()).await?,
+        Err(error) if names_a_limit(&format!("{error:#}")) => {
+            bail!("{error:#}\n{}", candidate.measure(question).await.unwrap_or_default())
+        }
+        Err(error) => return Err(error),
+    };
     if json {
         say!("{step:#}")
     } else {
         say!("{}", describe(&step).trim_end())
     }
     if passed_a_limit(&step) {
-        eprintln!("{}", with_progress("Measuring", trial.measure(question)).await?);
+        eprintln!("{}", with_progress("Measuring", candidate.measure(question)).await?);
     }
     Ok(ExitCode::from(u8::from(step["outcome"] == "failed")))
 }

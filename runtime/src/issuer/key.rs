@@ -42,7 +42,7 @@ enum Numbers {
     Ed25519(Vec<u8>),
 }
 
-/// RFC 7517. Read more loosely than jsonwebtoken's own type, which real key sets trip up.
+/// RFC 7517. Read loosely, since real key sets trip up stricter readers.
 #[derive(Deserialize)]
 struct Jwk {
     kty: String,
