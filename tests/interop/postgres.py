@@ -33,6 +33,8 @@ def at(url, *servers):
 class Daemon:
     """A program that refuses to run as root, with a port and a folder of its own. Subclasses have `_set_up`."""
 
+    stop_signal = signal.SIGKILL
+
     def __init__(self):
         self.port = self.process = None
         owner = pwd.getpwnam("postgres") if os.geteuid() == 0 else None
@@ -50,7 +52,7 @@ class Daemon:
 
     def __exit__(self, *_):
         if self.process:
-            self.process.stop(signal.SIGQUIT)
+            self.process.stop(self.stop_signal)
         shutil.rmtree(self.directory)
 
     def _own(self, path):
@@ -74,6 +76,9 @@ class Postgres(Daemon):
 
     With `certificates`, it also speaks TLS. With `standby_of`, it is a streaming standby of that server.
     """
+
+    # So that it frees its shared memory.
+    stop_signal = signal.SIGQUIT
 
     def __init__(self, certificates=None, standby_of=None):
         super().__init__()

@@ -1,6 +1,7 @@
 """The files of docs/proxies, run by the real proxies with only their ports changed."""
 
 import re
+import socket
 from contextlib import contextmanager
 
 import pytest
@@ -190,10 +191,12 @@ def test_the_client_cannot_name_the_original_request(proxy):
 
 
 def test_a_refusal_is_found_in_the_log_by_its_id(proxy):
-    reply = proxy.refused("/orders?key=hush", {"X-Forwarded-For": "192.0.2.1"}, method="DELETE")
+    reply = proxy.refused("/orders?key=hush", {"X-Forwarded-For": "203.0.113.1"}, method="DELETE")
     lines = proxy.server.events("request refused")
     [line] = [line for line in lines if line["request_id"] == reply.headers["x-request-id"]]
-    assert (line["method"], line["path"], line["address"]) == ("DELETE", "/orders", "127.0.0.1")
+    assert (line["method"], line["path"]) == ("DELETE", "/orders")
+    # Envoy names a loopback client by another address of the same machine. Only such a one can be bound.
+    socket.create_server((line["address"], 0)).close()
 
 
 def test_the_client_cannot_reroute_an_excluded_path(proxy):
