@@ -97,6 +97,12 @@ impl Actor {
         self.0.attributes.iter().map(|(name, value)| (name.as_str(), value.as_str()))
     }
 
+    /// About how many bytes it takes to remember.
+    pub(crate) fn size(&self) -> usize {
+        const PER_ATTRIBUTE: usize = 100;
+        self.id().len() + self.attributes().map(|(name, value)| name.len() + value.len() + PER_ATTRIBUTE).sum::<usize>()
+    }
+
     pub(crate) fn id_and_urn_headers(&self) -> &(HeaderValue, HeaderValue) {
         self.0.id_and_urn_headers.get_or_init(|| (header_value(self.id()), header_value(&self.urn())))
     }

@@ -20,7 +20,7 @@ pub(crate) enum HashError {
     Argon2Form,
     #[error("the Argon2 hash's memory times its passes is more than 1 GiB")]
     Argon2Work,
-    #[error("the Argon2 hash needs {0} of memory, which is more than is allowed")]
+    #[error("the Argon2 hash needs {0} of memory, which is more than `limits.memory`")]
     Argon2Memory(Size),
 }
 
@@ -66,6 +66,8 @@ impl PasswordHash {
     pub(crate) fn verify(&self, password: &[u8]) -> Result<bool, &'static str> {
         const FAILED: &str = "the hash could not be computed";
         match self {
+            // bcrypt repeats the password with a NUL between, so `a\0a` would pass for `a`.
+            Self::Bcrypt(_) if password.contains(&0) => Ok(false),
             Self::Bcrypt(hash) => bcrypt::verify(password, hash).map_err(|_| FAILED),
             Self::Argon2(hash) => match Argon2::default().verify_password(password, &**hash) {
                 Ok(()) => Ok(true),

@@ -136,6 +136,15 @@ def test_wasi_http_has_the_cache_of_replies_too(fetch, hosts):
     assert len(hosts["plain"].requests) == 1
 
 
+def test_the_log_names_a_service_that_hangs_up(world, fetch, hosts):
+    def hang_up(_):
+        raise EOFError
+
+    hosts["plain"].respond = hang_up
+    assert fetch(hosts["plain"].url, hosts["plain"]) == ["unavailable"]
+    assert f"the request failed at {hosts['plain'].url}" in world[0].log
+
+
 def test_sockets_and_files_stay_closed_even_to_an_allowed_origin(world, hosts, tmp_path):
     (tmp_path / "app.py").write_text(PROBE)
     build = [tool("componentize-py"), "-d", ROOT / "wit", "-w", "authenticator", "componentize", "app", "-o", "p.wasm"]

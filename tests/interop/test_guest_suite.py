@@ -112,6 +112,8 @@ def test_a_jwt(server, project, issuer):
             assert outcome(server, bearer(issuer.token(**bad)), name) in ("reject", "abstain")[: 1 + ("sub" in bad)]
         for foreign in ["opaque", issuer.token(iss="https://another.example")]:
             assert outcome(server, bearer(foreign), name) == "abstain"
+        assert server.whoami(bearer(foreign)) == "invalid_credentials"
+        assert f"{name}: a JWT of another issuer" in server.log
 
         issuer.rotate(*ALGORITHMS)
         assert server.whoami(bearer(issuer.token("ES256"))) == "ada"

@@ -55,7 +55,7 @@ def test_a_trusted_proxy_names_the_client_and_never_passes_for_it(serve, upstrea
 def test_the_switch_for_forward_auth_does_not_open_the_reverse_proxy(serve, upstream):
     config = {"upstream": {"url": upstream.url}, "forwardAuth": {"trustForwardedHeaders": True}}
     server = serve(chain_of(probe_entry(**STATED), **config))
-    assert [told(server, path, "address", FORGED) for path in WAYS] == ["127.0.0.1", "192.0.2.1", "192.0.2.1"]
+    assert [told(server, path, "address", FORGED) for path in WAYS] == [None, "192.0.2.1", "192.0.2.1"]
 
 
 def test_only_what_a_call_read_joins_its_key(serve):

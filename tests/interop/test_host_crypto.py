@@ -151,8 +151,8 @@ def test_a_key_or_algorithm_that_cannot_work_is_an_error_that_quotes_neither(ser
 
 @pytest.mark.parametrize(("password", "hash"), [(b"U*U", BCRYPT), (b"password", ARGON2ID), (b"password", ARGON2I_V16)])
 def test_published_password_hashes_verify(server, password, hash):
-    calls = [["verify-password", sent, hash] for sent in [password, password + b"!", 5000]]
-    assert results(server, *calls) == [True, False, False]
+    calls = [["verify-password", sent, hash] for sent in [password, password + b"!", password + b"\0" + password, 5000]]
+    assert results(server, *calls) == [True, False, False, False]
 
 
 def test_a_malformed_or_absurd_hash_is_an_error(server):

@@ -98,7 +98,9 @@ def test_a_call_may_send_8_requests(server, service, url):
         (200, {"cache-control": "max-age=3600, no-cache"}, False),
         (200, {"expires": "0"}, False),
         (200, AN_HOUR | {"age": "18446744073709551615"}, False),
-        (200, AN_HOUR | {"vary": "*"}, False),
+        (200, AN_HOUR | {"age": "7200, 0"}, False),
+        (200, AN_HOUR | {"date": formatdate(time.time() - 7200, usegmt=True)}, False),
+        (200, AN_HOUR | {"vary": "accept, *"}, False),
         (500, AN_HOUR, False),
     ],
 )
@@ -142,6 +144,14 @@ def test_requests_for_a_reply_that_is_not_kept_do_not_wait_for_each_other(server
     service.respond = lambda _: (200, {}, str(together.wait()))
     with ThreadPoolExecutor(5) as pool:
         assert sorted(pool.map(lambda _: get(server, url), range(5))) == [0, 1, 2, 3, 4]
+
+
+def test_a_request_stops_waiting_for_anothers_reply_in_time_to_send_its_own(serve, service, url):
+    server = serve(chain_of(probe_entry(allowHosts=[service.url], limits={"timeout": "8s"})))
+    together = threading.Barrier(3, timeout=30)
+    service.respond = lambda _: (200, {}, str(together.wait()))
+    with ThreadPoolExecutor(3) as pool:
+        assert sorted(pool.map(lambda _: get(server, url), range(3))) == [0, 1, 2]
 
 
 def test_the_cache_holds_large_replies_but_only_16_mib_of_them(server, service, url):

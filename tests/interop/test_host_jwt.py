@@ -69,6 +69,7 @@ def test_rules_that_cannot_work_are_unavailable(server, issuer):
             assert cause in found and "hush" not in found
         assert other.requests == issuer.requests == []
     assert "no issuer" in result(server, "jwt", issuer.token(), issuer.keys_url, [], [])["unavailable"]
+    assert "64" in result(server, *check(issuer, issuer.token(), audiences=["a"] * 65))["unavailable"]
 
 
 def test_a_call_opens_8_key_sets_and_an_entry_keeps_the_last_16(server, issuer):

@@ -52,7 +52,7 @@ def test_the_cases_of_a_table_share_their_keys(serve, tmp_path):
     headers = calls_header(["first-use", b"a", 600])
     cases = [
         {"name": "", "headers": headers, "expect": "accept", "attributes": {"results": said}}
-        for said in ["[true]", "[false]"]
+        for said in [[True], "[false]"]
     ]
     (tmp_path / "cases.yaml").write_text(json.dumps({"cases": cases}))
     done = serve().cli("guest", "test", built_guest("tests/guests/probe"), tmp_path / "cases.yaml")

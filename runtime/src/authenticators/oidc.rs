@@ -9,12 +9,18 @@ use serde_json::Value;
 use crate::{
     Actor, RefusalCode, Request,
     chain::{AttributeHeader, Check, Entry, Role, Rules, Run, Verdict, check_name},
+    clock::now_ms,
     error::{Error, Result},
-    issuer::{Algorithm, Claims, JwtError, Key, KeySet, Keys, Source, Unverified},
+    issuer::{Algorithm, Claims, JwtError, Key, KeySet, Keys, KeysAtTheTime, Source, Unverified, Verified},
     list::List,
     net::{Fetcher, SafeUrl},
+    secret::sha256,
     units::{FilePath, Span},
 };
+
+const REMEMBERED_TOKENS: usize = 20_000;
+/// A token with more attributes than this is verified each time.
+const MAX_REMEMBERED_BYTES: usize = 2048;
 
 /// Bearer JWTs from an outside issuer.
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
@@ -69,6 +75,16 @@ struct Oidc {
     configs: Configs,
     algorithms: Vec<Algorithm>,
     keys: Keys,
+    /// By the token's SHA-256.
+    accepted: quick_cache::sync::Cache<[u8; 32], Accepted>,
+}
+
+/// A token that needs no second look while this holds.
+#[derive(Clone)]
+struct Accepted {
+    actor: Actor,
+    expires_at_ms: i64,
+    keys: Option<KeysAtTheTime>,
 }
 
 pub(crate) fn entry(settings: &Settings) -> Result<Entry> {
@@ -95,6 +111,7 @@ pub(crate) fn entry(settings: &Settings) -> Result<Entry> {
     let oidc = Oidc {
         algorithms: algorithms.filter(|name| !name.is_empty()).map(algorithm).collect::<Result<_>>()?,
         keys: keys(name, &configs)?,
+        accepted: quick_cache::sync::Cache::new(REMEMBERED_TOKENS),
         configs,
     };
     let rules = Rules {
@@ -148,12 +165,26 @@ impl Check for Oidc {
         }
     }
 
-    async fn check(&self, request: &Request<'_>, _: &mut Run<'_>) -> Verdict {
+    fn check_now(&self, request: &Request<'_>, run: &Run<'_>) -> Option<Verdict> {
+        let Some(token) = request.bearer() else { return Some(Verdict::Skip) };
+        let Accepted { actor, expires_at_ms, keys } = self.accepted.get(&sha256(token)).filter(|_| !run.explain)?;
+        (now_ms() < expires_at_ms && keys.is_none_or(|keys| keys.are_current())).then_some(Verdict::Accept(actor))
+    }
+
+    async fn check(&self, request: &Request<'_>, run: &mut Run<'_>) -> Verdict {
         let Some(token) = request.bearer() else {
             return Verdict::Skip;
         };
         match self.verify(token).await {
-            Ok((issuer, claims)) => self.actor(issuer, &claims),
+            Ok((issuer, Verified { claims, expires_at_ms, keys })) => {
+                let verdict = self.actor(issuer, &claims);
+                if let Some(actor) =
+                    verdict.actor().filter(|actor| actor.size() <= MAX_REMEMBERED_BYTES && !run.explain)
+                {
+                    self.accepted.insert(sha256(token), Accepted { actor: actor.clone(), expires_at_ms, keys });
+                }
+                verdict
+            }
             Err(JwtError::NotAJwt) => Verdict::Abstain(None),
             Err(JwtError::OtherIssuer) => Verdict::Abstain(Some("a JWT of another issuer")),
             Err(JwtError::NoKeys(error)) => Verdict::Unavailable(error.to_string().into()),
@@ -164,12 +195,12 @@ impl Check for Oidc {
 }
 
 impl Oidc {
-    /// Returns the token's issuer and its claims.
-    async fn verify<'a>(&'a self, token: &'a [u8]) -> Result<(&'a str, Claims), JwtError> {
+    /// Also returns the token's issuer.
+    async fn verify<'a>(&'a self, token: &'a [u8]) -> Result<(&'a str, Verified), JwtError> {
         let token = str::from_utf8(token).map_err(|_| JwtError::NotAJwt)?;
         let token = Unverified::read(token, &self.configs.trusted_issuers, &self.algorithms)?;
         let audiences = if self.configs.any_audience { &[][..] } else { &self.configs.allowed_audiences };
-        Ok((token.issuer, token.verify(&self.keys, audiences).await?.claims))
+        Ok((token.issuer, token.verify(&self.keys, audiences).await?))
     }
 
     fn actor(&self, issuer: &str, claims: &Claims) -> Verdict {

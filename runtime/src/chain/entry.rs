@@ -24,6 +24,11 @@ pub(crate) trait Check: Any + Send + Sync {
         Verdict::Skip
     }
 
+    /// What the optimiser did to a guest.
+    fn optimisation(&self) -> Option<&str> {
+        None
+    }
+
     /// Drops remembered answers.
     fn forget(&self) {}
 

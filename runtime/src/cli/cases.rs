@@ -39,7 +39,7 @@ struct Case {
     r#type: Option<String>,
     /// The actor may have others too.
     #[serde(default)]
-    attributes: BTreeMap<String, String>,
+    attributes: BTreeMap<String, Value>,
     /// A part of the reason.
     reason: Option<String>,
 }
@@ -75,9 +75,10 @@ impl Case {
         let kind = self.r#type.iter().map(|kind| json!(kind.to_uppercase()));
         exact.extend(kind.map(|kind| ("the type".to_owned(), kind, &step["actor"]["type"])));
         let attributes = self.attributes.iter();
-        exact.extend(
-            attributes.map(|(name, value)| (format!("the attribute {name}"), json!(value), &step["attributes"][name])),
-        );
+        exact
+            .extend(attributes.map(|(name, value)| {
+                (format!("the attribute {name}"), as_attribute(value), &step["attributes"][name])
+            }));
         if let Some((what, expected, found)) = exact.into_iter().find(|(_, expected, found)| expected != *found) {
             return Some(format!("expected {what} {expected}, and got {found}"));
         }
@@ -85,6 +86,11 @@ impl Case {
         let missing = self.reason.as_ref().filter(|part| !reason.contains(*part));
         missing.map(|part| format!("expected {part:?} in the reason, and got {reason:?}"))
     }
+}
+
+/// As an SDK writes it: text as it is, and anything else as JSON.
+fn as_attribute(value: &Value) -> Value {
+    if value.is_string() || value.is_null() { value.clone() } else { value.to_string().into() }
 }
 
 pub(super) async fn run(args: &GuestArgs, file: &Path, json: bool, setup: &Setup) -> anyhow::Result<ExitCode> {

@@ -103,6 +103,7 @@ pub(super) fn describe(step: &Value) -> String {
     );
     if step["outcome"] != "skip" {
         detail("time", &format!("{:.3} ms", step["micros"].as_f64().unwrap_or(0.0) / 1000.0));
+        detail("optimised", step["optimised"].as_str().unwrap_or_default());
     }
     text
 }

@@ -94,7 +94,7 @@ pub(super) struct GuestArgs {
     /// One of its `limits`: fuel, memory, timeout or concurrency
     #[arg(long = "limit", value_name = "KEY=VALUE")]
     limits: Vec<String>,
-    /// An origin that it may call, such as https://idp.example
+    /// An origin that it may call, such as https://idp.example; repeat for more. Replaces the list in its settings
     #[arg(long = "allow-host", value_name = "ORIGIN")]
     allow_hosts: Vec<String>,
 }

@@ -63,6 +63,8 @@ pub(super) struct CompileArgs {
     layout: String,
     memory: u64,
     seconds: u64,
+    level: String,
+    functions: Option<std::path::PathBuf>,
 }
 
 /// Limits itself first, and only then reads the guest.
@@ -80,7 +82,7 @@ pub(super) fn compile_guest(args: &CompileArgs) -> anyhow::Result<ExitCode> {
     let _ = rustix::process::nice(10);
     let mut source = Vec::new();
     std::io::stdin().read_to_end(&mut source)?;
-    let (code, output) = sandbox::compile_as_child(&args.layout, &source);
+    let (code, output) = sandbox::compile_as_child(&args.layout, &args.level, args.functions.as_deref(), &source);
     let mut stdout = std::io::stdout();
     stdout.write_all(&output).and_then(|()| stdout.flush())?;
     Ok(code.into())

@@ -1,5 +1,7 @@
 //! A public key.
 
+use std::sync::OnceLock;
+
 use aws_lc_rs::signature::{ED25519, ParsedPublicKey, RsaPublicKeyComponents, UnparsedPublicKey};
 use base64::{
     Engine,
@@ -27,12 +29,19 @@ pub(super) struct Signed<'a> {
     pub(super) signature: Vec<u8>,
 }
 
-#[derive(PartialEq)]
 pub(crate) struct Key {
     kid: Option<String>,
     /// The one algorithm that its JWK allows.
     only_for: Option<Algorithm>,
     numbers: Numbers,
+    /// Ready for the first algorithm that it was used with, which is nearly always its only one.
+    parsed: OnceLock<(Algorithm, Option<ParsedPublicKey>)>,
+}
+
+impl PartialEq for Key {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.kid, self.only_for, &self.numbers) == (&other.kid, other.only_for, &other.numbers)
+    }
 }
 
 #[derive(PartialEq)]
@@ -88,7 +97,7 @@ impl Key {
             Some(name) => Some(Algorithm::named(&name)?),
             None => None,
         };
-        let key = Self { kid: jwk.kid, only_for, numbers };
+        let key = Self { kid: jwk.kid, only_for, numbers, parsed: OnceLock::new() };
         only_for.is_none_or(|algorithm| key.fits(algorithm)).then_some(key)
     }
 
@@ -101,7 +110,7 @@ impl Key {
         base64.retain(|c| !c.is_whitespace());
         let der = BASE64_STANDARD.decode(base64).ok();
         let numbers = der.and_then(|der| Numbers::from_spki(&der).or_else(|| Numbers::from_pkcs1(&der)));
-        numbers.map(|numbers| Self { kid: None, only_for: None, numbers }).ok_or_else(|| {
+        numbers.map(|numbers| Self { kid: None, only_for: None, numbers, parsed: OnceLock::new() }).ok_or_else(|| {
             Error::invalid(
                 "expected an RSA, P-256, P-384, P-521 or Ed25519 public key, as PEM (BEGIN PUBLIC KEY) or base64 DER",
             )
@@ -152,22 +161,30 @@ impl Key {
     }
 
     fn verifies_jose_form(&self, algorithm: Algorithm, message: &[u8], signature: &[u8]) -> bool {
-        let verified = match (&self.numbers, algorithm) {
-            _ if !self.fits(algorithm) => return false,
-            (Numbers::Rsa { n, e }, Algorithm::Rsa(padding)) => {
-                RsaPublicKeyComponents { n, e }.verify(padding.parameters(), message, signature)
-            }
-            (Numbers::Rsa { .. }, _) => return false,
-            (Numbers::Ec { curve, point }, _) => {
-                UnparsedPublicKey::new(curve.jose_form(), point).verify(message, signature)
-            }
-            (Numbers::Ed25519(point), _) => UnparsedPublicKey::new(&ED25519, point).verify(message, signature),
-        };
-        verified.is_ok()
+        if !self.fits(algorithm) {
+            return false;
+        }
+        let verifies =
+            |key: Option<&ParsedPublicKey>| key.is_some_and(|key| key.verify_sig(message, signature).is_ok());
+        match self.parsed.get_or_init(|| (algorithm, self.numbers.parse(algorithm))) {
+            (first, key) if *first == algorithm => verifies(key.as_ref()),
+            _ => verifies(self.numbers.parse(algorithm).as_ref()),
+        }
     }
 }
 
 impl Numbers {
+    fn parse(&self, algorithm: Algorithm) -> Option<ParsedPublicKey> {
+        match (self, algorithm) {
+            (Self::Rsa { n, e }, Algorithm::Rsa(padding)) => {
+                RsaPublicKeyComponents { n, e }.to_parsed_public_key(padding.parameters()).ok()
+            }
+            (Self::Rsa { .. }, _) => None,
+            (Self::Ec { curve, point }, _) => ParsedPublicKey::new(curve.jose_form(), point).ok(),
+            (Self::Ed25519(point), _) => ParsedPublicKey::new(&ED25519, point).ok(),
+        }
+    }
+
     fn from_spki(der: &[u8]) -> Option<Self> {
         let info = SubjectPublicKeyInfoRef::try_from(der).ok()?;
         let key = info.subject_public_key.raw_bytes();

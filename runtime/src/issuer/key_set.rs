@@ -142,6 +142,10 @@ impl KeySet {
         after.error.clone().map_or(Ok(None), Err)
     }
 
+    pub(crate) fn has_keys(&self) -> bool {
+        self.is_fresh(&self.fetched.load())
+    }
+
     fn is_fresh(&self, fetched: &Fetched) -> bool {
         fetched.good_at.is_some_and(|at| at.elapsed() < self.max_age)
     }

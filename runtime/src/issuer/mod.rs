@@ -7,7 +7,7 @@ mod key_set;
 
 pub(crate) use self::{
     algorithm::Algorithm,
-    jwt::{Claims, JwtError, Keys, Unverified},
+    jwt::{Claims, JwtError, Keys, Unverified, Verified},
     key::Key,
     key_set::{KeySet, KeysAtTheTime, Source},
 };

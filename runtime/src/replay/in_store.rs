@@ -1,6 +1,6 @@
 //! Used keys in the store.
 //!
-//! One task writes them, all that are waiting in one transaction. So a flood takes one connection, and
+//! One task writes them, all that are waiting in one statement. So a flood takes one connection, and
 //! shares the cost of each commit. The task also keeps a count for each entry: its own writes, added to
 //! what the store said at most 5 s ago. A cluster can pass the limit by what other nodes wrote since.
 
@@ -102,11 +102,11 @@ impl Writer {
         if batch.is_empty() {
             return;
         }
-        batch.sort_by(|a, b| a.key.cmp(&b.key));
-        let keys: Vec<_> = batch.iter().map(|waiting| (&waiting.key, waiting.seconds)).collect();
-        let written = self.store.use_up(&keys).await;
-        for (index, Use { key, answer, .. }) in batch.into_iter().enumerate() {
-            let was_free = written.as_ref().map(|were_free| were_free[index]).map_err(Error::clone);
+        // Where a key comes twice, its first use counts.
+        let keys = batch.iter().rev().map(|waiting| (waiting.key.clone(), waiting.seconds)).collect();
+        let mut were_free = self.store.use_up(&keys).await;
+        for Use { key, answer, .. } in batch {
+            let was_free = were_free.as_mut().map(|were_free| were_free.remove(&key)).map_err(|error| error.clone());
             if matches!(was_free, Ok(true)) {
                 *self.counts.entry(key.entry.clone()).or_default() += 1;
                 *self.written.entry(key.entry).or_default() += 1;

@@ -36,6 +36,8 @@ pub struct Builder {
     pub(crate) compiler: Option<PathBuf>,
     /// For compiled guests, where there is no data directory.
     pub(crate) spare_cache_dir: Option<PathBuf>,
+    /// For an author who compiles one version of a guest after another.
+    pub(crate) keeps_functions: bool,
     pub(crate) purpose: Purpose,
 }
 
@@ -173,8 +175,12 @@ impl Builder {
         if !(1..=10_000).contains(&settings.pool_size) {
             return Err(self.config.blame("sandbox.poolSize", Error::invalid("must be from 1 to 10000")));
         }
-        let child =
-            |program| ChildCompiler { program, timeout: settings.compile_timeout, memory: settings.compile_memory };
+        let child = |program| ChildCompiler {
+            program,
+            timeout: settings.compile_timeout,
+            memory: settings.compile_memory,
+            keeps_functions: self.keeps_functions,
+        };
         Sandbox::new(sandbox::Settings {
             pool_size: settings.pool_size,
             cache_dir: self.data_dir.as_ref().map(|dir| dir.join("compiled")).or(self.spare_cache_dir.clone()),

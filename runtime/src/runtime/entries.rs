@@ -53,6 +53,7 @@ pub(super) async fn from_bytes(
 ) -> Result<Entry> {
     let digest = sandbox::digest(component.clone()).await?;
     settings.check_pin(&digest)?;
-    let compiled = sandbox.compile(&digest, async { Ok(component) }).await?;
+    let compiled =
+        sandbox.compile(&digest, settings.level(), &settings.limits, || async { Ok(component.clone()) }).await?;
     wasm::entry(sandbox, name, Role::Configured, settings, compiled).await
 }

@@ -212,7 +212,7 @@ impl Portcullis {
         let passing = |error| LoadFailure { error, retry: Retry::after(failures, started.elapsed()) };
         let compiled = self.compile_upload(stored, None).await.map_err(|error| match error {
             CompileError::Refused(error) => LoadFailure { error, retry: Retry::Never },
-            CompileError::Interrupted(error) => passing(error),
+            CompileError::Interrupted(error) | CompileError::Died(error) => passing(error),
         })?;
         // One at a time, or many first starts would run each other out of time and pool slots.
         let _turn = self.0.starting.lock().await;
@@ -227,13 +227,14 @@ impl Portcullis {
     }
 
     async fn compile_upload(&self, stored: &GuestVersion, component: Option<Bytes>) -> Result<Compiled, CompileError> {
-        let source = async {
-            match component {
+        let settings = settings_of(stored).map_err(CompileError::Refused)?;
+        let source = || async {
+            match component.clone() {
                 Some(component) => Ok(component),
                 None => self.store()?.component(&stored.digest).await.map(Bytes::from),
             }
         };
-        self.0.sandbox.compile(&stored.digest, source).await
+        self.0.sandbox.compile(&stored.digest, settings.level(), &settings.limits, source).await
     }
 
     async fn start_upload(&self, stored: GuestVersion, compiled: Compiled) -> Result<Uploaded> {

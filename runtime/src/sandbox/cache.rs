@@ -13,11 +13,14 @@ use std::{
 
 use wasmtime::{Engine, component::Component};
 
+use super::{Compiled, artifact};
 use crate::files;
 
 /// The least recently used go first.
 const MAX_FILES: usize = 128;
 const MAX_BYTES: u64 = 2 << 30;
+/// Raise it whenever wrapping or optimising changes what it makes of a guest.
+const REVISION: u32 = 1;
 
 pub(super) struct Cache {
     dir: PathBuf,
@@ -27,18 +30,17 @@ pub(super) struct Cache {
 impl Cache {
     pub(super) fn new(dir: PathBuf, engine: &Engine) -> Self {
         let mut hasher = DefaultHasher::new();
-        // Our version too, because wrapping a core module is our doing.
-        (engine.precompile_compatibility_hash(), env!("CARGO_PKG_VERSION")).hash(&mut hasher);
+        (engine.precompile_compatibility_hash(), env!("CARGO_PKG_VERSION"), REVISION).hash(&mut hasher);
         Self { dir, compatibility: hasher.finish() }
     }
 
-    fn path(&self, digest: &str) -> PathBuf {
-        self.dir.join(format!("{digest}-{:016x}.cwasm", self.compatibility))
+    fn path(&self, name: &str) -> PathBuf {
+        self.dir.join(format!("{name}-{:016x}.cwasm", self.compatibility))
     }
 
     /// `None` for a file that is missing, damaged or open to others: it is then compiled again.
-    pub(super) fn load(&self, engine: &Engine, digest: &str) -> Option<Component> {
-        let path = self.path(digest);
+    pub(super) fn load(&self, engine: &Engine, name: &str) -> Option<Compiled> {
+        let path = self.path(name);
         if !path.exists() {
             return None;
         }
@@ -49,19 +51,28 @@ impl Cache {
         self.load_file(engine, &path).inspect_err(warn).ok()
     }
 
-    fn load_file(&self, engine: &Engine, path: &Path) -> wasmtime::Result<Component> {
+    fn load_file(&self, engine: &Engine, path: &Path) -> wasmtime::Result<Compiled> {
         check_private(&self.dir).and_then(|()| check_private(path))?;
-        let _ = fs::File::open(path)?.set_modified(SystemTime::now());
+        let file = fs::File::open(path)?;
+        let _ = file.set_modified(SystemTime::now());
+        let report = artifact::report_in_file(&file)?;
         // SAFETY: Only `store` writes here, from our compiler's output, and it renames a finished
         // file into place, so a mapped file never changes. No other user can write to the directory.
-        let mapped = unsafe { Component::deserialize_file(engine, path) };
+        let mapped =
+            unsafe { Component::deserialize_file(engine, path) }.map(|component| Compiled { component, report });
         // A `noexec` file system refuses to map code, but not to read it.
         mapped.or_else(|_| load_bytes(engine, &fs::read(path)?))
     }
 
+    /// The file for compiled functions, if nobody else can write it.
+    pub(super) fn functions(&self) -> Option<PathBuf> {
+        let path = self.path("functions");
+        (self.make_private().is_ok() && (!path.exists() || check_private(&path).is_ok())).then_some(path)
+    }
+
     /// A full disk costs only the next start its speed.
-    pub(super) fn store(&self, digest: &str, artifact: &[u8]) -> Option<()> {
-        let write = |()| files::write_private(&self.path(digest), artifact);
+    pub(super) fn store(&self, name: &str, artifact: &[u8]) -> Option<()> {
+        let write = |()| files::write_private(&self.path(name), artifact);
         let stored = self.make_private().and_then(write).and_then(|()| self.prune());
         stored.inspect_err(|error| tracing::warn!(cause = error.to_string(), "cannot cache a compiled guest")).ok()
     }
@@ -113,7 +124,8 @@ fn check_private(path: &Path) -> io::Result<()> {
 }
 
 /// Loads a copy of what our compiler made.
-pub(super) fn load_bytes(engine: &Engine, artifact: &[u8]) -> wasmtime::Result<Component> {
+pub(super) fn load_bytes(engine: &Engine, artifact: &[u8]) -> wasmtime::Result<Compiled> {
     // SAFETY: Callers pass our compiler's output, unchanged: just made, or from a file that only we can write.
-    unsafe { Component::deserialize(engine, artifact) }
+    let component = unsafe { Component::deserialize(engine, artifact) }?;
+    Ok(Compiled { component, report: artifact::report_in(artifact)? })
 }

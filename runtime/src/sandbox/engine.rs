@@ -1,11 +1,19 @@
 //! wasmtime's settings.
 
-use wasmtime::{Config, Enabled, Engine, InstanceAllocationStrategy, PoolingAllocationConfig, WasmBacktraceDetails};
+use std::sync::Arc;
+
+use wasmtime::{
+    Config, Enabled, Engine, InstanceAllocationStrategy, OptLevel, PoolingAllocationConfig, RegallocAlgorithm,
+    WasmBacktraceDetails,
+};
+
+use super::functions::Functions;
 
 pub(super) const MAX_MEMORIES: u32 = 4;
 pub(super) const TABLES_PER_SLOT: u32 = 4;
 pub(super) const MAX_TABLES: u32 = 16;
 pub(super) const MAX_TABLE_ELEMENTS: usize = 100_000;
+pub(super) const TABLE_ELEMENT_BYTES: u64 = size_of::<usize>() as u64;
 pub(super) const MAX_CORE_INSTANCES: u32 = 128;
 /// wasmtime's own records for one instance. Each function that a table can hold takes 32 bytes of them.
 const MAX_INSTANCE_RECORDS: usize = 8 << 20;
@@ -45,8 +53,19 @@ fn config(layout: Layout) -> Config {
     config
 }
 
-pub(super) fn for_compiling(layout: Layout) -> wasmtime::Result<Engine> {
-    Engine::new(&config(layout))
+pub(super) fn for_compiling(layout: Layout, functions: Option<Arc<Functions>>) -> wasmtime::Result<Engine> {
+    let mut config = config(layout);
+    if let Some(functions) = functions {
+        config.enable_incremental_compilation(functions)?;
+    }
+    Engine::new(&config)
+}
+
+/// Compiles quickly, for code that runs once.
+pub(super) fn for_one_run() -> wasmtime::Result<Engine> {
+    let mut config = config(Layout::Compact);
+    config.cranelift_opt_level(OptLevel::None).cranelift_regalloc_algorithm(RegallocAlgorithm::SinglePass);
+    Engine::new(config.epoch_interruption(false))
 }
 
 pub(super) fn for_running(pool_size: u32) -> wasmtime::Result<(Engine, Layout)> {

@@ -10,7 +10,7 @@ use wasmtime::component::{ComponentExportIndex, InstancePre};
 
 use super::{
     Basis, Grants, Input, Limits, Sandbox, compile::Compiled, engine::TABLES_PER_SLOT, host::Host, idle::Shelf,
-    instance::Instance, lane::Lane,
+    instance::Instance, lane::Lane, optimise::Report, scrub,
 };
 use crate::{
     chain::{Usage, Verdict},
@@ -63,6 +63,8 @@ pub(crate) struct Prepared {
     pub(super) authenticate: ComponentExportIndex,
     pub(super) init: Option<ComponentExportIndex>,
     pub(super) grants: Arc<Grants>,
+    pub(super) report: Report,
+    pub(super) scrubs: scrub::Schedule,
     /// The pool slots that one instance takes.
     slots: u32,
     imports_request: bool,
@@ -78,7 +80,7 @@ impl Prepared {
     /// Links the guest, and proves in one instance that it starts and takes its `configs`.
     pub(crate) async fn new(
         sandbox: &Arc<Sandbox>,
-        Compiled(component): Compiled,
+        Compiled { component, report }: Compiled,
         grants: Grants,
         mode: Mode,
     ) -> Result<Arc<Self>> {
@@ -101,6 +103,8 @@ impl Prepared {
             init: component.get_export_index(None, "init"),
             grants: Arc::new(grants),
             slots: needs.num_memories.max(needs.num_tables.div_ceil(TABLES_PER_SLOT)).max(1),
+            report,
+            scrubs: scrub::Schedule::default(),
             imports_request,
             shadow: mode.shadow,
             lane: Lane::get().map_err(|error| Error::unavailable(format_args!("cannot start the sandbox: {error}")))?,
@@ -119,6 +123,11 @@ impl Prepared {
     /// Whether the request line is worth copying for it.
     pub(crate) fn imports_request(&self) -> bool {
         self.imports_request
+    }
+
+    /// What the optimiser did.
+    pub(crate) fn optimisation(&self) -> &str {
+        &self.report.summary
     }
 
     pub(crate) fn inherit(&self, previous: &Self) {
@@ -155,6 +164,8 @@ impl Prepared {
             if idle.len() < MAX_IDLE {
                 idle.push(instance);
             }
+        } else if call.usage.as_ref().is_some_and(|usage| self.scrubs.is_due_after(usage.fuel)) {
+            instance.scrub(&self);
         }
         call
     }

@@ -1,13 +1,16 @@
 //! One instance of a guest, and one call on it under every limit.
 
+use std::sync::OnceLock;
+
 use tokio::sync::OwnedSemaphorePermit;
 use wasmtime::{Store, Trap, WasmBacktrace, component};
 
 use super::{
     Call, Input, Limits, Prepared,
-    engine::is_host_fault,
+    engine::{Layout, is_host_fault},
     guest::{Deadline, QUEUE_TOO_SLOW, wrong_world},
     host::{Host, MAX_HANDLES, MAX_TRANSFER, OutOfMemory, clip, types},
+    scrub::{Pages, Spotter},
 };
 use crate::{
     Actor, ActorKind,
@@ -28,7 +31,7 @@ impl From<types::Actor> for Actor {
     }
 }
 
-type Authenticate<'a> = component::TypedFunc<(&'a [(&'a str, &'a [u8])],), (Option<types::Actor>,)>;
+type Authenticate<'a> = component::TypedFunc<(Spotter<'a, &'a [(&'a str, &'a [u8])]>,), (Option<types::Actor>,)>;
 
 /// Why a call did not return.
 enum Fault {
@@ -41,19 +44,20 @@ pub(super) struct Instance {
     store: Store<Host>,
     /// Set between two calls that ended well, with its memory at the start.
     sound: Option<(component::Instance, u64)>,
+    pages: Option<Pages>,
     /// Last, so that the slot is free before anyone is told so.
     _slots: OwnedSemaphorePermit,
 }
 
 impl Instance {
     pub(super) fn new(guest: &Prepared, slots: OwnedSemaphorePermit) -> Self {
-        let mut store = Store::new(&guest.sandbox.engine, Host::new(guest.grants.clone()));
+        let mut store = Store::new(&guest.sandbox.engine, Host::new(guest.grants.clone(), guest.report.added_memory));
         store.limiter(|host| &mut host.memory);
         store.set_hostcall_fuel(MAX_TRANSFER);
         store.set_max_component_handles(MAX_HANDLES);
         store.epoch_deadline_async_yield_and_update(1);
         store.fuel_async_yield_interval(Some(SLICE)).expect("the engine counts fuel");
-        Self { store, sound: None, _slots: slots }
+        Self { store, sound: None, pages: None, _slots: slots }
     }
 
     /// An instance that has grown halfway to its limit retires, before a leak fails a request.
@@ -62,7 +66,7 @@ impl Instance {
         !host.is_cluttered
             && self
                 .sound
-                .is_some_and(|(_, at_start)| host.memory.used <= at_start.midpoint(host.grants.limits.memory.0))
+                .is_some_and(|(_, at_start)| host.memory.used() <= at_start.midpoint(host.grants.limits.memory.0))
     }
 
     pub(super) async fn authenticate(&mut self, guest: &Prepared, input: Input, deadline: Deadline) -> Call {
@@ -70,12 +74,14 @@ impl Instance {
         let headers: Vec<_> = headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())).collect();
         let host = self.store.data_mut();
         (host.line, host.connection, host.dry_run) = (line, connection, dry_run);
+        let pages = OnceLock::new();
         let returned = self
             .limited(guest, &guest.grants.limits, deadline, async |store, instance| {
                 let function: Authenticate<'_> = instance.get_typed_func(&mut *store, guest.authenticate)?;
-                Ok(function.call_async(store, (&headers,)).await?.0)
+                Ok(function.call_async(store, (Spotter { value: &headers, pages: &pages },)).await?.0)
             })
             .await;
+        self.pages = pages.into_inner();
         let fuel = guest.grants.limits.fuel.saturating_sub(self.store.get_fuel().unwrap_or(0));
         let host = self.store.data_mut();
         let trapped = returned.is_err();
@@ -85,10 +91,19 @@ impl Instance {
             (_, Err(Fault::Guest(failure))) => Verdict::Failed(failure),
             (Some(said), Ok(_)) => said,
             (None, Ok(Some(actor))) => Verdict::Accept(actor.into()),
-            (None, Ok(None)) => Verdict::Abstain(None),
+            (None, Ok(None)) => Verdict::Abstain(host.note),
         };
-        let usage = Usage { fuel, memory: host.memory.used, output: host.take_output() };
+        let usage = Usage { fuel, memory: host.memory.used(), output: host.take_output() };
         Call { verdict, usage: Some(usage), trapped, basis: host.end_call() }
+    }
+
+    /// Ends the instance, and leaves its slot with no pages of its own.
+    #[allow(unsafe_code)]
+    pub(super) fn scrub(self, guest: &Prepared) {
+        if let Some(pages) = self.pages.filter(|_| guest.sandbox.layout == Layout::Pooled) {
+            // SAFETY: The instance is from the pool, and is dropped right after this.
+            unsafe { pages.discard() }
+        }
     }
 
     /// Starts the guest within a call's limits, checks the types of its exports, and runs `init` if there is one.
@@ -136,12 +151,13 @@ impl Instance {
     ) -> Result<T, Fault> {
         let _ticking = guest.sandbox.ticker.enter();
         let run = async {
-            self.store.set_fuel(limits.fuel)?;
+            let spent = if self.sound.is_none() { guest.report.start_up_fuel } else { 0 };
+            self.store.set_fuel(limits.fuel.saturating_sub(spent))?;
             // Two, because the next tick may be due at once.
             self.store.set_epoch_deadline(2);
             let (instance, at_start) = match self.sound.take() {
                 Some(sound) => sound,
-                None => (guest.linked.instantiate_async(&mut self.store).await?, self.store.data().memory.used),
+                None => (guest.linked.instantiate_async(&mut self.store).await?, self.store.data().memory.used()),
             };
             let value = work(&mut self.store, instance).await?;
             self.sound = Some((instance, at_start));
@@ -159,10 +175,15 @@ impl Instance {
             // The guest did not get its whole time, so it has not failed.
             Err(_) if let Some(cause) = self.store.data().held_up => Err(Fault::Host(cause.to_owned())),
             Err(_) if deadline.after_queueing => Err(Fault::Host(QUEUE_TOO_SLOW.to_owned())),
-            Err(_) => Err(Fault::Guest(Failure::new(
-                FailureKind::Timeout,
-                format!("ran for more than {}; raise `limits.timeout`", limits.timeout),
-            ))),
+            Err(_) => {
+                let waiting = self.store.data().awaited_origin.as_ref().map(|origin| format!(", waiting for {origin}"));
+                let cause = format!(
+                    "ran for more than {}{}; raise `limits.timeout`",
+                    limits.timeout,
+                    waiting.unwrap_or_default()
+                );
+                Err(Fault::Guest(Failure::new(FailureKind::Timeout, cause)))
+            }
         }
     }
 }

@@ -1,8 +1,11 @@
 //! Runs guests in wasmtime: compile once, then a fresh instance for each call.
 
+mod artifact;
 mod cache;
+mod child;
 mod compile;
 mod engine;
+mod functions;
 mod guest;
 mod host;
 mod idle;
@@ -10,6 +13,8 @@ mod instance;
 mod lane;
 mod last_words;
 mod limits;
+mod optimise;
+mod scrub;
 mod ticker;
 mod wrap;
 
@@ -18,10 +23,12 @@ use std::{path::PathBuf, sync::Arc};
 use tokio::sync::Semaphore;
 use wasmtime::{Engine, component::Linker};
 
-pub(crate) use compile::{ChildCompiler, CompileError, Compiled, compile_as_child};
+pub(crate) use child::{ChildCompiler, compile_as_child};
+pub(crate) use compile::{CompileError, Compiled};
 pub(crate) use guest::{Call, Mode, Prepared};
 pub(crate) use host::{Basis, Detail, Details, Grants, Input};
 pub(crate) use limits::Limits;
+pub(crate) use optimise::Level;
 pub(crate) use wrap::WIT;
 
 use crate::{

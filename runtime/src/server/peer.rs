@@ -105,8 +105,12 @@ impl TrustedProxies {
 
     /// What guests are told of a request to the reverse proxy or to our own routes.
     pub(super) fn connection(&self, peer: &Peer, headers: &HeaderMap) -> Connection {
-        let is_passed_on = self.in_reverse_proxy(peer) && headers.contains_key(FORWARDED_FOR);
-        if is_passed_on { self.behind_proxy(headers) } else { peer.as_the_client() }
+        match headers.contains_key(FORWARDED_FOR) {
+            true if self.in_reverse_proxy(peer) => self.behind_proxy(headers),
+            // It may be that proxy or a client, and we cannot tell.
+            true if self.at_forward_auth(peer) => Connection::default(),
+            _ => peer.as_the_client(),
+        }
     }
 
     /// The same at forward auth, where a trusted proxy always asks about someone else.

@@ -11,10 +11,8 @@ pub(super) trait Driver: Send + Sync {
     /// Runs `statements` in one durable transaction, and returns the rows that each touched.
     async fn write(&self, statements: Vec<Statement>) -> Result<Vec<u64>>;
 
-    /// The same for statements that leave the feed alone, and that no other node needs to hear of.
-    async fn write_quietly(&self, statements: Vec<Statement>) -> Result<Vec<u64>> {
-        self.write(statements).await
-    }
+    /// Commits one statement that leaves the feed alone, and returns the rows of its `RETURNING`.
+    async fn write_quietly(&self, statement: Statement) -> Result<Vec<Row>>;
 
     /// Returns when someone else may have written: on a notification, or after a while.
     async fn changed(&self) {

@@ -1,11 +1,14 @@
 //! The keys that guests have used up. Times are the database's, so that nodes' clocks need not agree.
 
-use std::sync::Arc;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
-use super::{Reading, Row, Store, sql};
+use super::{Reading, Row, Statement, Store, driver::damaged, sql};
 use crate::error::Result;
 
-const PRUNED_AT_ONCE: u64 = 1000;
+const PRUNED_AT_ONCE: usize = 1000;
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct ReplayKey {
@@ -14,17 +17,25 @@ pub(crate) struct ReplayKey {
 }
 
 impl Store {
-    /// Keeps each key for its seconds, and says whether it was free. The keys must come sorted, or two
-    /// nodes could each hold a row that the other waits for.
-    pub(crate) async fn use_up(&self, keys: &[(&ReplayKey, u32)]) -> Result<Vec<bool>> {
+    /// Keeps each key for its seconds, and returns those that were free. They go in sorted, or two nodes
+    /// could each hold a row that the other waits for.
+    pub(crate) async fn use_up(&self, keys: &BTreeMap<ReplayKey, u32>) -> Result<BTreeSet<ReplayKey>> {
         let now = self.0.dialect().now_ms;
-        let upsert = format!(
-            "INSERT INTO replay_keys VALUES ($1, $2, {now} + 1000 * $3) ON CONFLICT (entry, digest)
-             DO UPDATE SET expires_at = excluded.expires_at WHERE replay_keys.expires_at <= {now}"
+        let row = |first: usize| format!("(${}, ${}, {now} + 1000 * ${})", first, first + 1, first + 2);
+        let sql = format!(
+            "INSERT INTO replay_keys VALUES {} ON CONFLICT (entry, digest)
+             DO UPDATE SET expires_at = excluded.expires_at WHERE replay_keys.expires_at <= {now}
+             RETURNING entry, digest",
+            (0..keys.len()).map(|index| row(3 * index + 1)).collect::<Vec<_>>().join(", ")
         );
-        let statements =
-            keys.iter().map(|&(key, seconds)| sql!(upsert.clone(), &*key.entry, key.digest.to_vec(), seconds));
-        Ok(self.0.write_quietly(statements.collect()).await?.into_iter().map(|rows| rows == 1).collect())
+        let values =
+            |(key, seconds): (&ReplayKey, &u32)| [(&*key.entry).into(), key.digest.to_vec().into(), (*seconds).into()];
+        let statement = Statement { sql: sql.into(), params: keys.iter().flat_map(values).collect() };
+        let key = |mut row: Row| {
+            let (entry, digest) = (row.take::<String>()?.into(), row.take::<Vec<u8>>()?);
+            Ok(ReplayKey { entry, digest: digest.try_into().map_err(|_| damaged())? })
+        };
+        self.0.write_quietly(statement).await?.into_iter().map(key).collect()
     }
 
     pub(crate) async fn is_used_up(&self, key: &ReplayKey) -> Result<bool> {
@@ -38,10 +49,11 @@ impl Store {
         let dialect = self.0.dialect();
         let delete = format!(
             "DELETE FROM replay_keys WHERE (entry, digest) IN
-             (SELECT entry, digest FROM replay_keys WHERE expires_at <= {} LIMIT {PRUNED_AT_ONCE} {})",
+             (SELECT entry, digest FROM replay_keys WHERE expires_at <= {} LIMIT {PRUNED_AT_ONCE} {})
+             RETURNING entry",
             dialect.now_ms, dialect.skip_locked
         );
-        while self.0.write_quietly(vec![sql!(delete.clone())]).await? == [PRUNED_AT_ONCE] {}
+        while self.0.write_quietly(sql!(delete.clone())).await?.len() == PRUNED_AT_ONCE {}
         let count = sql!("SELECT entry, COUNT(*) FROM replay_keys GROUP BY entry");
         self.all(Reading::Slow, count, |row| Ok((row.take()?, row.take()?))).await
     }

@@ -86,15 +86,14 @@ fn migrate(connection: &mut Connection) -> Result<()> {
 impl Driver for Sqlite {
     async fn read(&self, query: Statement, kind: Reading) -> Result<Vec<Row>> {
         let connection = if matches!(kind, Reading::Slow) { &self.slow_reader } else { &self.reader };
-        on(connection, move |connection| {
-            let mut prepared = prepare(connection, &query)?;
-            let columns = prepared.column_count();
-            let read = |row: &rusqlite::Row<'_>| {
-                let values: rusqlite::Result<Vec<_>> =
-                    (0..columns).map(|column| row.get_ref(column).map(value)).collect();
-                Ok(Row(values?.into_iter()))
-            };
-            prepared.query_map(params_from_iter(&query.params), read)?.collect()
+        on(connection, move |connection| rows(connection, &query)).await
+    }
+
+    async fn write_quietly(&self, statement: Statement) -> Result<Vec<Row>> {
+        on(&self.writer, move |connection| {
+            let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+            let returned = rows(&transaction, &statement)?;
+            transaction.commit().map(|()| returned)
         })
         .await
     }
@@ -120,6 +119,16 @@ async fn on<T: Send + 'static>(
     let turn = tokio::time::timeout(BUSY_TIMEOUT, connection.clone().lock_owned()).await;
     let mut connection = turn.map_err(|_| failed("it stayed busy for 10 s"))?;
     tokio::task::spawn_blocking(move || work(&mut connection)).await.map_err(failed)?.map_err(failed)
+}
+
+fn rows(connection: &Connection, statement: &Statement) -> rusqlite::Result<Vec<Row>> {
+    let mut prepared = prepare(connection, statement)?;
+    let columns = prepared.column_count();
+    let read = |row: &rusqlite::Row<'_>| {
+        let values: rusqlite::Result<Vec<_>> = (0..columns).map(|column| row.get_ref(column).map(value)).collect();
+        Ok(Row(values?.into_iter()))
+    };
+    prepared.query_map(params_from_iter(&statement.params), read)?.collect()
 }
 
 /// SQLite would number `$2` and `$1` in order of appearance.

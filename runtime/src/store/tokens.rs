@@ -269,7 +269,7 @@ impl Store {
                 rows.join(", ")
             );
             let params = batch.iter().flat_map(|(id, at)| [Value::from(*id), Value::from(*at)]).collect();
-            self.0.write_quietly(vec![Statement { sql: sql.into(), params }]).await?;
+            self.0.write_quietly(Statement { sql: sql.into(), params }).await?;
         }
         Ok(())
     }

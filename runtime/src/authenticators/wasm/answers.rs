@@ -27,8 +27,6 @@ const MAX_ANSWERS: usize = 10_000;
 /// A larger actor is asked for again, which bounds the cache at about 50 MB.
 const MAX_ACTOR_BYTES: usize = 4096;
 
-const ATTRIBUTE_OVERHEAD: usize = 100;
-
 type Key = [u8; 32];
 
 pub(super) struct Answers {
@@ -95,13 +93,9 @@ impl About<'_> {
     }
 
     pub(super) fn remember(self, Call { verdict, trapped, basis, .. }: &Call) {
-        let size = verdict.actor().map_or(0, |actor| {
-            actor.attributes().map(|(name, value)| name.len() + value.len() + ATTRIBUTE_OVERHEAD).sum::<usize>()
-                + actor.id().len()
-        });
         if *trapped
             || matches!(verdict, Verdict::Failed(_) | Verdict::Unavailable(_))
-            || size > MAX_ACTOR_BYTES
+            || verdict.actor().is_some_and(|actor| actor.size() > MAX_ACTOR_BYTES)
             || basis.for_this_call_only
             || (basis.impure && self.cache.lifetime.is_none())
         {

@@ -117,6 +117,10 @@ impl Check for Wasm {
         }
     }
 
+    fn optimisation(&self) -> Option<&str> {
+        Some(self.guest.optimisation())
+    }
+
     fn forget(&self) {
         self.answers.iter().for_each(Answers::clear);
     }

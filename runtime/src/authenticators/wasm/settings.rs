@@ -12,7 +12,7 @@ use crate::{
     error::Error,
     list::List,
     net::Origin,
-    sandbox::Limits,
+    sandbox::{Level, Limits},
     units::{FilePath, Span},
 };
 
@@ -42,6 +42,10 @@ pub(crate) struct Settings {
     /// Attribute names, each with the header that carries its value to the service.
     pub(crate) attribute_headers: BTreeMap<String, AttributeHeader>,
     pub(crate) isolation: Isolation,
+    /// `false` runs the component exactly as it came. Default: true.
+    optimise: Option<bool>,
+    /// Whether calls begin from a snapshot of its start-up. Default: where that repeats no random number.
+    snapshot: Option<bool>,
     pub(crate) cache: Caching,
     pub(crate) on_failure: OnFailure,
     /// Run it and count its answers, but never let it decide.
@@ -100,6 +104,15 @@ impl Settings {
                 Err(Error::invalid(format_args!("sha256: this is not the component's, which is {digest}")))
             }
             _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn level(&self) -> Level {
+        match (self.optimise, self.snapshot) {
+            (Some(false), _) => Level::Off,
+            (_, Some(false)) => Level::NoSnapshot,
+            (_, None) => Level::Standard,
+            (_, Some(true)) => Level::Snapshot,
         }
     }
 

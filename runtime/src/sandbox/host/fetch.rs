@@ -10,7 +10,7 @@ use super::{
         fetch::{self, Reply},
         types::Headers,
     },
-    network::{MAX_HEADERS, MAX_URL, SendError},
+    network::{MAX_HEADERS, MAX_URL, SendError, origin_of},
 };
 
 /// What HTTP/2 and `wasi:http` count for each header besides its text, so that there cannot be too many.
@@ -22,7 +22,10 @@ impl fetch::Host for Host {
         self.before_reading(body.len()).await;
         let request = request(&method, &url, headers, body)?;
         let network = self.requests.admit(self.grants.network.as_ref(), &request).map_err(|error| error.to_string())?;
-        let (head, body) = match network.send(request).await {
+        self.awaited_origin = Some(origin_of(request.uri()));
+        let reply = network.send(request).await;
+        self.awaited_origin = None;
+        let (head, body) = match reply {
             Ok(reply) => reply.into_parts(),
             Err(error) => {
                 self.lacked_a_socket |= matches!(error, SendError::NoSocket(_));

@@ -6,15 +6,26 @@ use super::{
 };
 use crate::issuer::{JwtError, Key, Keys, Unverified};
 
+/// Of issuers, and of audiences. Each is compared with each of the token's.
+const MAX_NAMES: usize = 64;
+
 impl jwt::Host for Host {
     async fn verify(&mut self, token: String, rules: Rules) -> Result<String, Problem> {
         if rules.issuers.is_empty() {
             return Err(Problem::Unavailable("the rules name no issuer".to_owned()));
         }
+        if rules.issuers.len().max(rules.audiences.len()) > MAX_NAMES {
+            return Err(Problem::Unavailable(format!("the rules may name {MAX_NAMES} issuers and as many audiences")));
+        }
         self.before_parsing(token.len()).await;
-        let unverified = Unverified::read(&token, &rules.issuers, &[]).map_err(problem)?;
+        let unverified = Unverified::read(&token, &rules.issuers, &[]);
+        if matches!(unverified, Err(JwtError::OtherIssuer)) {
+            self.note = Some("a JWT of another issuer");
+        }
+        let unverified = unverified.map_err(problem)?;
         self.before_verifying(unverified.may_be_slow(), &rules.keys, token.len()).await;
-        let keys = self.keys(&rules.keys).map_err(|cause| Problem::Unavailable(format!("keys: {cause}")))?;
+        let keys = self.keys(&rules.keys).inspect_err(|_| self.basis.for_this_call_only = true);
+        let keys = keys.map_err(|cause| Problem::Unavailable(format!("keys: {cause}")))?;
 
         let earlier = self.held_up.replace("the issuer's keys did not arrive in time");
         let verified = unverified.verify(&keys, &rules.audiences).await;
@@ -34,7 +45,9 @@ impl Host {
     fn keys(&mut self, source: &str) -> Result<Keys, String> {
         let is_url = source.trim_start().get(..4).is_some_and(|start| start.eq_ignore_ascii_case("http"));
         if !is_url {
-            return Key::all_in(source).map(Keys::Fixed).map_err(|error| error.to_string());
+            return Key::all_in(source)
+                .map(Keys::Fixed)
+                .map_err(|error| format!("{error}; or a URL that starts with https://"));
         }
         let network = self.grants.network.as_ref().ok_or("the entry has no `allowHosts`")?;
         network.key_sets.get(&network.origins, source, &mut self.requests).map(Keys::Fetched)

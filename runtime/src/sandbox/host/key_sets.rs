@@ -41,7 +41,9 @@ impl KeySets {
             }
         };
         if sets.len() == MAX_SETS {
-            sets.remove(0);
+            // So that URLs that lead nowhere do not push out the keys that are kept for an outage.
+            let least_needed = sets.iter().position(|(_, set)| !set.has_keys()).unwrap_or(0);
+            sets.remove(least_needed);
         }
         sets.push((url, set.clone()));
         Ok(set)

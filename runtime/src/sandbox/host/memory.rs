@@ -1,6 +1,6 @@
 //! One budget for all of an instance's memories and tables; wasmtime's own limit is per memory.
 
-use crate::sandbox::engine::{MAX_CORE_INSTANCES, MAX_MEMORIES, MAX_TABLE_ELEMENTS, MAX_TABLES};
+use crate::sandbox::engine::{MAX_CORE_INSTANCES, MAX_MEMORIES, MAX_TABLE_ELEMENTS, MAX_TABLES, TABLE_ELEMENT_BYTES};
 
 /// A trap and not a failed `memory.grow`, so that the operator learns which limit to raise.
 #[derive(Debug, thiserror::Error)]
@@ -8,24 +8,30 @@ use crate::sandbox::engine::{MAX_CORE_INSTANCES, MAX_MEMORIES, MAX_TABLE_ELEMENT
 pub(in crate::sandbox) struct OutOfMemory;
 
 pub(in crate::sandbox) struct Budget {
-    /// Also the peak, since WebAssembly memory never shrinks.
-    pub(in crate::sandbox) used: u64,
+    allocated: u64,
     limit: u64,
+    /// What the optimiser added for its own use.
+    uncharged: u64,
 }
 
 impl Budget {
-    pub(super) fn new(limit: u64) -> Self {
-        Self { used: 0, limit }
+    pub(super) fn new(limit: u64, uncharged: u64) -> Self {
+        Self { allocated: 0, limit, uncharged }
+    }
+
+    /// Also the peak, since WebAssembly memory never shrinks.
+    pub(in crate::sandbox) fn used(&self) -> u64 {
+        self.allocated.saturating_sub(self.uncharged)
     }
 
     fn grow(&mut self, current: usize, desired: usize, maximum: Option<usize>, unit: u64) -> wasmtime::Result<bool> {
-        let used = self.used.saturating_add((desired.saturating_sub(current) as u64).saturating_mul(unit));
-        if used > self.limit {
+        let allocated = self.allocated.saturating_add((desired.saturating_sub(current) as u64).saturating_mul(unit));
+        if allocated > self.limit + self.uncharged {
             return Err(OutOfMemory.into());
         }
         let fits = maximum.is_none_or(|maximum| desired <= maximum);
         if fits {
-            self.used = used;
+            self.allocated = allocated;
         }
         Ok(fits)
     }
@@ -42,12 +48,7 @@ impl wasmtime::ResourceLimiter for Budget {
     }
 
     fn table_growing(&mut self, current: usize, desired: usize, maximum: Option<usize>) -> wasmtime::Result<bool> {
-        self.grow(
-            current,
-            desired,
-            Some(maximum.unwrap_or(usize::MAX).min(MAX_TABLE_ELEMENTS)),
-            size_of::<usize>() as u64,
-        )
+        self.grow(current, desired, Some(maximum.unwrap_or(usize::MAX).min(MAX_TABLE_ELEMENTS)), TABLE_ELEMENT_BYTES)
     }
 
     fn instances(&self) -> usize {

@@ -58,6 +58,10 @@ pub(super) struct Host {
     pub(super) said: Option<Verdict>,
     /// What to blame if the call's time ends now, where that is not the guest.
     pub(super) held_up: Option<&'static str>,
+    /// Where a `fetch` is under way to.
+    pub(super) awaited_origin: Option<String>,
+    /// For the log, should the guest abstain and nobody else accept.
+    pub(super) note: Option<&'static str>,
     /// The last call left something behind that would harm the next.
     pub(super) is_cluttered: bool,
     basis: Basis,
@@ -72,17 +76,19 @@ pub(super) struct Host {
 }
 
 impl Host {
-    pub(super) fn new(grants: Arc<Grants>) -> Self {
+    pub(super) fn new(grants: Arc<Grants>, uncharged_memory: u64) -> Self {
         let mut table = ResourceTable::new();
         table.set_max_capacity(MAX_HANDLES);
         Self {
-            memory: memory::Budget::new(grants.limits.memory.0),
+            memory: memory::Budget::new(grants.limits.memory.0, uncharged_memory),
             grants,
             line: RequestLine::default(),
             connection: Connection::default(),
             dry_run: true,
             said: None,
             held_up: None,
+            awaited_origin: None,
+            note: None,
             is_cluttered: false,
             basis: Basis::default(),
             requests: network::Requests::default(),
@@ -99,10 +105,11 @@ impl Host {
     pub(super) fn end_call(&mut self) -> Basis {
         let http = self.wasi_http.take();
         self.basis.impure |= http.as_ref().is_some_and(|http| http.was_used());
+        self.basis.for_this_call_only |= http.as_ref().is_some_and(|http| http.missed_a_reply());
         // Some toolchains free handles only when they collect garbage.
         self.is_cluttered =
             http.is_some_and(|http| http.has_requests_under_way()) || self.table.iter_mut().count() > MAX_HANDLES / 2;
-        (self.requests, self.replay_keys, self.work_since_yield, self.lacked_a_socket, self.held_up) =
+        (self.requests, self.replay_keys, self.work_since_yield, self.lacked_a_socket, self.held_up, self.note) =
             Default::default();
         take(&mut self.basis)
     }

@@ -1,13 +1,16 @@
 //! A guest's requests, through `fetch` or `wasi:http`: to its entry's `allowHosts` only. Redirects are the
 //! guest's to follow, so each hop passes this guard. A request ends with its call.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU32, Ordering::Relaxed},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering::Relaxed},
+    },
+    time::Duration,
 };
 
 use bytes::Bytes;
-use http::{Method, Request, Response};
+use http::{Method, Request, Response, Uri};
 use http_body_util::{BodyExt, Full, Limited};
 
 use super::{clip, key_sets::KeySets, replies::Replies};
@@ -32,9 +35,9 @@ pub(super) enum SendError {
     TooMany,
     #[error("the host has no socket to spare: {0}")]
     NoSocket(String),
-    #[error("cannot connect: {0}")]
+    #[error("cannot connect to {0}")]
     Connect(String),
-    #[error("the request failed: {0}")]
+    #[error("the request failed at {0}")]
     Protocol(String),
     #[error("the reply is larger than 1 MiB")]
     TooLarge,
@@ -48,6 +51,7 @@ pub(super) struct Network {
     pub(super) key_sets: KeySets,
     client: net::Client<Full<Bytes>>,
     replies: Replies,
+    entry: Arc<str>,
 }
 
 /// How many requests one call has made, in any way. Most calls make none, and allocate nothing for it.
@@ -81,39 +85,43 @@ impl Requests {
         let denial = match network.filter(|network| network.origins.iter().any(|origin| origin.covers(uri))) {
             _ if request.method() == Method::CONNECT => SendError::Tunnel,
             Some(network) => return Ok(network.clone()),
-            None => {
-                let (scheme, host) = (uri.scheme_str().unwrap_or_default(), uri.host().unwrap_or_default());
-                let port = uri.port_u16().map(|port| format!(":{port}")).unwrap_or_default();
-                SendError::NotAllowed(clip(format!("{scheme}://{host}{port}")))
-            }
+            None => SendError::NotAllowed(origin_of(uri)),
         };
         tracing::warn!(cause = denial.to_string(), "a guest's request was denied");
         Err(denial)
     }
 }
 
+/// As much of a URL as may be logged.
+pub(super) fn origin_of(uri: &Uri) -> String {
+    let (scheme, host) = (uri.scheme_str().unwrap_or_default(), uri.host().unwrap_or_default());
+    let port = uri.port_u16().map(|port| format!(":{port}")).unwrap_or_default();
+    clip(format!("{scheme}://{host}{port}"))
+}
+
 impl Network {
-    pub(super) fn new(entry: Arc<str>, origins: &[Origin]) -> Result<Self> {
+    pub(super) fn new(entry: Arc<str>, origins: &[Origin], timeout: Duration) -> Result<Self> {
         Ok(Self {
             origins: origins.to_vec(),
-            key_sets: KeySets::new(entry)?,
+            key_sets: KeySets::new(entry.clone())?,
+            entry,
             client: net::client(None, net::Versions::Http1)?,
-            replies: Replies::new(),
+            replies: Replies::new(timeout / 4),
         })
     }
 
     pub(super) async fn send(&self, request: Request<Bytes>) -> Result<Response<Bytes>, SendError> {
-        let host = request.uri().host().unwrap_or_default().to_owned();
-        let reply = self.replies.get_or_send(request, |request| self.exchange(request)).await;
-        reply.inspect_err(|error| tracing::warn!(host, cause = error.to_string(), "a guest's request failed"))
+        let (entry, origin) = (&*self.entry, origin_of(request.uri()));
+        let reply = self.replies.get_or_send(request, |request| self.exchange(&origin, request)).await;
+        reply.inspect_err(|error| tracing::warn!(entry, origin, cause = error.to_string(), "a guest's request failed"))
     }
 
     /// The reply is read whole, so that a guest never acts on the first part of one that was cut.
-    async fn exchange(&self, request: Request<Bytes>) -> Result<Response<Bytes>, SendError> {
+    async fn exchange(&self, origin: &str, request: Request<Bytes>) -> Result<Response<Bytes>, SendError> {
         let response = self.client.request(request.map(Full::new)).await.map_err(|error| match causes(&error) {
             cause if is_exhaustion(&error) => SendError::NoSocket(cause),
-            cause if error.is_connect() => SendError::Connect(cause),
-            cause => SendError::Protocol(cause),
+            cause if error.is_connect() => SendError::Connect(format!("{origin}: {cause}")),
+            cause => SendError::Protocol(format!("{origin}: {cause}")),
         })?;
         let (head, body) = response.into_parts();
         let body = Limited::new(body, MAX_BODY).collect().await.map_err(|error| {

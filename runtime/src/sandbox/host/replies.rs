@@ -40,6 +40,8 @@ pub(super) struct Replies {
     /// A number for each URL, which is part of its replies' keys. Dropping it drops them all.
     versions: Cache<Key, u64>,
     next_version: AtomicU64,
+    /// How long a request waits for another's reply. It must leave the time to send its own.
+    patience: Duration,
 }
 
 struct Kept {
@@ -65,7 +67,7 @@ impl Weighter<Key, Option<Arc<Kept>>> for BySize {
 }
 
 impl Replies {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(patience: Duration) -> Self {
         // One shard, since each gets only its share of the room, and a reply may need 1 MiB.
         let options =
             OptionsBuilder::new().shards(1).estimated_items_capacity(MAX_URLS).weight_capacity(MAX_BYTES).build();
@@ -75,6 +77,7 @@ impl Replies {
             replies: Cache::with_options(options, BySize, DefaultHashBuilder::default(), Default::default()),
             versions: Cache::new(MAX_URLS),
             next_version: 0.into(),
+            patience,
         }
     }
 
@@ -99,9 +102,9 @@ impl Replies {
         }
         self.replies.remove_if(&key, |kept| kept.as_ref().is_some_and(|kept| kept.is_stale()));
         // Of many requests that come at once, one is sent and the others wait here for its reply.
-        let first = match self.replies.get_value_or_guard_async(&key).await {
-            Ok(Some(kept)) if !kept.is_stale() => return Ok(kept.reply()),
-            found => found.err(),
+        let first = match tokio::time::timeout(self.patience, self.replies.get_value_or_guard_async(&key)).await {
+            Ok(Ok(Some(kept))) if !kept.is_stale() => return Ok(kept.reply()),
+            found => found.ok().and_then(Result::err),
         };
         let (asked, asked_at) = (cache_control_of(&request), Instant::now());
         let reply = send(request).await;
@@ -139,6 +142,13 @@ fn in_lower_case(value: &HeaderValue) -> HeaderValue {
     lower.unwrap_or(HeaderValue::from_static("no-store"))
 }
 
+/// RFC 9111, section 4.2.3, of which the library leaves out `Date`. `None` if `Age` cannot be read.
+fn age(headers: &HeaderMap, now: SystemTime) -> Option<Duration> {
+    let stated = headers.get(header::AGE).map_or(Some(0), |age| age.to_str().ok()?.parse().ok())?;
+    let date = headers.get(header::DATE).and_then(|date| httpdate::parse_http_date(date.to_str().ok()?).ok());
+    Some(Duration::from_secs(stated).max(date.and_then(|date| now.duration_since(date).ok()).unwrap_or_default()))
+}
+
 impl Kept {
     fn new(asked: &Request<()>, reply: &Response<Bytes>, asked_at: Instant) -> Option<Self> {
         let mut head = Response::new(());
@@ -149,10 +159,16 @@ impl Kept {
             head.headers_mut().append(name, if name == header::CACHE_CONTROL { in_lower_case(value) } else { copy });
         }
         let now = SystemTime::now();
+        let age = age(head.headers(), now)?;
+        head.headers_mut().insert(header::AGE, age.as_secs().into());
+        // The library sees the star only where it stands alone.
+        if head.headers().get_all(header::VARY).iter().any(|names| names.as_bytes().contains(&b'*')) {
+            return None;
+        }
         let policy = CachePolicy::new_options(asked, &head, now, RULES);
         let lifetime = Some(policy.time_to_live(now).min(MAX_LIFETIME)).filter(|lifetime| !lifetime.is_zero())?;
         let (status, headers, body) = (head.status(), head.into_parts().0.headers, reply.body().to_vec().into());
-        Some(Self { status, headers, body, asked_at, age_on_arrival: policy.age(now), lifetime })
+        Some(Self { status, headers, body, asked_at, age_on_arrival: age, lifetime })
     }
 
     fn is_stale(&self) -> bool {

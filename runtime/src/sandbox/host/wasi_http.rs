@@ -33,12 +33,16 @@ impl WasiHttp {
     }
 
     pub(super) fn lacked_a_socket(&self) -> bool {
-        self.guard.lacked_a_socket.load(Relaxed)
+        self.guard.mishaps.lacked_a_socket.load(Relaxed)
     }
 
-    /// Each request holds the flag until it ends.
+    pub(super) fn missed_a_reply(&self) -> bool {
+        self.guard.mishaps.missed_a_reply.load(Relaxed)
+    }
+
+    /// Each request holds the mishaps until it ends.
     pub(super) fn has_requests_under_way(&self) -> bool {
-        Arc::strong_count(&self.guard.lacked_a_socket) > 1
+        Arc::strong_count(&self.guard.mishaps) > 1
     }
 }
 
@@ -49,7 +53,7 @@ impl WasiHttpView for Host {
             let mut context = WasiHttpCtx::new();
             context.set_field_size_limit(MAX_HEADERS);
             let (network, requests) = (self.grants.network.clone(), self.requests.share());
-            let guard = Guard { network, requests, was_used: false, lacked_a_socket: Arc::default() };
+            let guard = Guard { network, requests, was_used: false, mishaps: Arc::default() };
             Box::new(WasiHttp { context, guard })
         });
         WasiHttpCtxView { ctx: &mut http.context, hooks: &mut http.guard, table: &mut self.table }
@@ -73,7 +77,13 @@ struct Guard {
     network: Option<Arc<Network>>,
     requests: Requests,
     was_used: bool,
-    lacked_a_socket: Arc<AtomicBool>,
+    mishaps: Arc<Mishaps>,
+}
+
+#[derive(Default)]
+struct Mishaps {
+    missed_a_reply: AtomicBool,
+    lacked_a_socket: AtomicBool,
 }
 
 impl WasiHttpHooks for Guard {
@@ -88,15 +98,16 @@ impl WasiHttpHooks for Guard {
         if matches!(network, Err(SendError::TooMany)) {
             return Box::new(async { Err(HttpError::HttpRequestDenied) });
         }
-        let lacked_a_socket = self.lacked_a_socket.clone();
+        let mishaps = self.mishaps.clone();
         Box::new(async move {
-            let exchange = exchange(network, request, &lacked_a_socket);
+            let exchange = exchange(network, request, &mishaps.lacked_a_socket);
             let response = match options.and_then(|options| options.first_byte_timeout) {
                 Some(limit) => {
-                    tokio::time::timeout(limit, exchange).await.map_err(|_| HttpError::HttpResponseTimeout)?
+                    tokio::time::timeout(limit, exchange).await.unwrap_or(Err(HttpError::HttpResponseTimeout))
                 }
                 None => exchange.await,
             };
+            mishaps.missed_a_reply.fetch_or(response.is_err(), Relaxed);
             Ok((response?, Box::new(async { Ok(()) }) as Done))
         })
     }

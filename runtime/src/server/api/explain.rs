@@ -81,6 +81,8 @@ struct Step {
     /// In bytes.
     memory: Option<u64>,
     output: Option<String>,
+    /// What the optimiser did to the guest, in words.
+    optimised: Option<String>,
 }
 
 impl From<chain::Step> for Step {
@@ -98,6 +100,7 @@ impl From<chain::Step> for Step {
             fuel: usage.as_ref().map(|usage| usage.fuel),
             memory: usage.as_ref().map(|usage| usage.memory),
             output: usage.map(|usage| usage.output).filter(|output| !output.is_empty()),
+            optimised: entry.check.optimisation().map(str::to_owned),
             backtrace: if let Verdict::Failed(failure) = verdict { failure.backtrace } else { None },
         }
     }

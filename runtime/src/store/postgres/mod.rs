@@ -15,7 +15,7 @@ use tokio::{
     time::timeout,
 };
 use tokio_postgres::{
-    Client, IsolationLevel, Transaction,
+    Client, IsolationLevel, SimpleQueryMessage, Transaction,
     error::SqlState,
     types::{ToSql, Type},
 };
@@ -174,13 +174,13 @@ impl Driver for Postgres {
 
     async fn write(&self, statements: Vec<Statement>) -> Result<Vec<u64>> {
         let _turn = turn(&self.writers).await?;
-        let start = format!("{START_WRITE}; NOTIFY portcullis");
-        self.run(&self.pool, async move |client| write(client, &start, statements).await).await
+        self.run(&self.pool, async move |client| write_and_notify(client, statements).await).await
     }
 
-    async fn write_quietly(&self, statements: Vec<Statement>) -> Result<Vec<u64>> {
+    async fn write_quietly(&self, statement: Statement) -> Result<Vec<Row>> {
         // It does not wait for the feed's lock, so it need not queue behind the writers that do.
-        self.run(&self.pool, async move |client| write(client, START_WRITE, statements).await).await
+        let start = format!("BEGIN ISOLATION LEVEL READ COMMITTED; {START_WRITE}");
+        self.run(&self.pool, async move |client| Ok(in_one_go(client, &start, statement).await?.1)).await
     }
 
     async fn changed(&self) {
@@ -198,23 +198,30 @@ impl Driver for Postgres {
 
 /// A standby may lag by any length of time, so what it says is no proof that a token is still good.
 async fn read_from_primary(client: &Client, query: Statement) -> Result<Vec<Row>, Fault> {
-    // Pipelined, and in one transaction, so that a pooler cannot send the check to another server.
-    let (mode, rows, ended) = join3(
-        client.simple_query(&format!("BEGIN; {ASK_IF_READ_ONLY}")),
-        client.query_typed(&query.sql, &typed(&query)),
+    // In one transaction, so that a pooler cannot send the check to another server.
+    let (mode, rows) = in_one_go(client, &format!("BEGIN; {ASK_IF_READ_ONLY}"), query).await?;
+    if is_writable(&mode) { Ok(rows) } else { Err(Fault::NotPrimary) }
+}
+
+/// Sends a whole transaction without waiting for a reply, so that a node that stalls holds no lock.
+async fn in_one_go(
+    client: &Client,
+    start: &str,
+    statement: Statement,
+) -> Result<(Vec<SimpleQueryMessage>, Vec<Row>), tokio_postgres::Error> {
+    let (started, rows, ended) = join3(
+        client.simple_query(start),
+        client.query_typed(&statement.sql, &typed(&statement)),
         client.batch_execute("COMMIT"),
     )
     .await;
-    if !is_writable(&mode?) {
-        return Err(Fault::NotPrimary);
-    }
-    let (rows, ()) = (rows?, ended?);
-    Ok(rows.iter().map(row).collect::<Result<_, _>>()?)
+    let (started, rows, ()) = (started?, rows?, ended?);
+    Ok((started, rows.iter().map(row).collect::<Result<_, _>>()?))
 }
 
-async fn write(client: &mut Client, start: &str, statements: Vec<Statement>) -> Result<Vec<u64>, Fault> {
+async fn write_and_notify(client: &mut Client, statements: Vec<Statement>) -> Result<Vec<u64>, Fault> {
     let transaction = begin(client).await?;
-    transaction.batch_execute(start).await?;
+    transaction.batch_execute(&format!("{START_WRITE}; NOTIFY portcullis")).await?;
     let mut touched = Vec::new();
     // Pipelined. A small `try_join_all` polls in order, and a request is sent when first polled.
     for batch in statements.chunks(25) {
