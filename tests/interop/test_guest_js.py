@@ -45,10 +45,77 @@ export function order(seed) {
 }
 """
 
+# Each export is a whole `authenticate`, for the real host and for the fake one.
+AWAITS = """
+import { Reject } from "#portcullis";
+import * as careless from "careless";
+
+const ada = { id: "ada" };
+const sleep = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
+async function later() { await sleep(10); throw new Reject("too late"); }
+async function isRight(key) { await null; return key === "right"; }
+async function lookUp() {}
+async function mustBe() { await fetch("no URL").catch(() => {}); throw new Reject("wrong key"); }
+
+export function unfinished() { later(); return ada; }
+export function chainedButUnfinished() { later().catch(() => {}); return ada; }
+export async function truthy() { if (!isRight("wrong")) throw new Reject("wrong key"); return ada; }
+export function nothingFound() { return lookUp() ? ada : null; }
+export function inForEach() { [1].forEach(async () => { await null; }); return ada; }
+export function ofTheSdk() { return new Response("{}").json().revoked ? null : ada; }
+export function ofAPackage() { return careless.no() ? ada : null; }
+export function throwsSoon() { mustBe(); return ada; }
+export function throwsInThen() { isRight().then(() => { throw new Reject("wrong key"); }); return ada; }
+export function asId() { return { id: isRight() }; }
+export function abstains() { later(); }
+export function rejects() { later(); throw new Reject("on purpose"); }
+export async function careful() {
+  const early = isRight("right");
+  AbortSignal.timeout(60000);
+  await later().catch(() => {});
+  try { await { then: (_, no) => no(1) }; } catch {}
+  await Promise.all([early, lookUp(), (async () => lookUp())(), careless.work()]);
+  await Promise.race([lookUp(), sleep(20).then(later)]);
+  for await (const _ of (async function* () { yield lookUp(); })());
+  lookUp().then(() => {});
+  return ada;
+}
+"""
+CARELESS = """
+export async function no() { return false; }
+export async function work() { no(); (async () => { await new Promise(() => {}); })(); }
+"""
+
+
+def missing_await(name):
+    line = next(number for number, text in enumerate(AWAITS.splitlines(), 1) if f"function {name}(" in text)
+    return name, "failed", f"awaits.js:{line} is unfinished or was never awaited: is an `await` missing?"
+
+
+AWAIT_CASES = [
+    *map(missing_await, "unfinished chainedButUnfinished truthy nothingFound inForEach ofTheSdk ofAPackage".split()),
+    ("throwsSoon", "reject", "wrong key"),
+    ("throwsInThen", "reject", "wrong key"),
+    ("asId", "failed", "must be a string, not a Promise: is an `await` missing?"),
+    ("abstains", "abstain", ""),
+    ("rejects", "reject", "on purpose"),
+    ("careful", "accept", ""),
+]
+
+
+def write_awaits(project):
+    (project.directory / "awaits.js").write_text(AWAITS)
+    package = project.directory / "node_modules/careless"
+    package.mkdir(parents=True)
+    (package / "package.json").write_text('{"type": "module", "main": "index.js"}')
+    (package / "index.js").write_text(CARELESS)
+
+
 # The header x-do names an action, and x-with is its argument as JSON.
 PROBE = """
 import * as jose from "jose";
 import * as sdk from "#portcullis";
+import * as awaits from "./awaits.js";
 import { order } from "./promises.js";
 
 const { config } = sdk;
@@ -62,6 +129,7 @@ const early = attempt(() => crypto.randomUUID());
 const actions = {
   // Takes an expression without `async`, which only the build can rewrite.
   run: (request, code) => new Function("request", "sdk", "show", `return ${code}`)(request, sdk, show),
+  awaits: (_, name) => awaits[name](),
   early: async () => show(await early),
   throws() {
     throw new RangeError("the first line\\nand the second");
@@ -187,6 +255,7 @@ def installed(tmp_path_factory):
 @pytest.fixture(scope="module")
 def loaded(installed, tmp_path_factory):
     (installed.directory / "promises.js").write_text(PROMISES)
+    write_awaits(installed)
     installed.build(PROBE)
     with Upstream() as service, Upstream() as other:
         hosts = [service.url, other.url]
@@ -292,6 +361,35 @@ def test_each_error_ends_in_its_verdict(probe):
         allowHosts=[closed],
     )
     assert probe.service.requests == []
+
+
+def test_a_missing_await_does_not_accept(probe):
+    probe.check([("awaits", *case) for case in AWAIT_CASES])
+
+
+def test_the_fake_host_sees_a_missing_await_too(project):
+    write_awaits(project)
+    (project.directory / "fake.js").write_text(
+        'import { FakeHost } from "#portcullis/testing";\nimport * as awaits from "./awaits.js";\n'
+        f"const names = {[case[0] for case in AWAIT_CASES]};"
+        "const hosts = names.map((name) => new FakeHost({authenticate: awaits[name]}));"
+        "console.log(JSON.stringify(await Promise.all(hosts.map((host) => host.authenticate()))));"
+    )
+    answers = json.loads(project.run("node fake.js").stdout)
+    for (name, verdict, reason), answer in zip(AWAIT_CASES, answers, strict=True):
+        assert answer["verdict"] == verdict and reason in answer.get("reason", ""), (name, answer)
+
+
+def test_jose_works_on_the_fake_host(installed):
+    setup = json.dumps({"replies": {"GET https://keys.example/": {"body": KEY_SET}}})
+    (installed.directory / "fake.js").write_text(
+        'import { FakeHost } from "#portcullis/testing";\nimport * as jose from "jose";\n'
+        'const keys = jose.createRemoteJWKSet(new URL("https://keys.example/"));'
+        f'const authenticate = async () => ({{id: (await jose.jwtVerify("{token()}", keys)).payload.sub}});'
+        f"console.log(JSON.stringify(await new FakeHost({{authenticate}}, {setup}).authenticate()));"
+    )
+    answer = json.loads(installed.run("node fake.js").stdout)
+    assert answer.get("id") == "ada", answer
 
 
 def test_init_can_refuse_the_configs(probe):

@@ -54,6 +54,14 @@ export function toRefusal(error) {
 }
 
 /**
+ * Why an actor is not accepted: a check that the guest began may have been meant to stop it.
+ * @param {string} place the file and line of the call
+ */
+export function missingAwait(place) {
+  return new Error(`the async call at ${place} is unfinished or was never awaited: is an \`await\` missing?`);
+}
+
+/**
  * On one line.
  * @param {unknown} error
  */

@@ -59,7 +59,18 @@ async function bundle() {
     plugins: [{ name: "guest", setup: (build) => build.onResolve({ filter: /./ }, (args) => resolve(build, args)) }],
   });
   const [map, code] = outputFiles.map((file) => file.text);
-  return { code, lines: sourceLines(code, map) };
+  return { code: watchAsyncCalls(code), lines: sourceLines(code, map) };
+}
+
+/**
+ * Makes esbuild's helper for `async` functions tell promise.js of each call. No line moves.
+ * @param {string} code
+ */
+function watchAsyncCalls(code) {
+  const helper = /^(var __async\d* = .*\n\s*return )new Promise\(/gm;
+  const watched = code.replace(helper, "$1Promise.ofAsyncCall(");
+  if (watched === code) throw new Error("esbuild's helper for `async` functions is not in the bundle");
+  return watched;
 }
 
 /**

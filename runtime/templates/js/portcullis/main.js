@@ -11,9 +11,9 @@ import verdict from "portcullis:auth/verdict@1.1.0";
 import process from "wasi:cli/exit@0.2.12";
 import { print } from "./globals.js";
 import * as exported from "portcullis:guest";
-import { messageOf, toRawActor, toRefusal } from "./answer.js";
+import { messageOf, missingAwait, toRawActor, toRefusal } from "./answer.js";
 import { connect } from "./host.js";
-import { Promise, resetJobs, runJobs } from "./promise.js";
+import { looseCalls, Promise, resetJobs, runJobs } from "./promise.js";
 import { Request } from "./request.js";
 import { resetTimers, runTimer } from "./timers.js";
 
@@ -39,7 +39,10 @@ prepareSnapshot();
 /** @param {import("./host.js").RawHeaders} headers */
 export function authenticate(headers) {
   try {
-    return toRawActor(finish(() => guest.authenticate(new Request(headers))));
+    const { result, loose } = finish(() => guest.authenticate(new Request(headers)));
+    const actor = toRawActor(result);
+    if (actor && loose.length > 0) refuseOwnCalls(loose);
+    return actor;
   } catch (error) {
     const refusal = toRefusal(error);
     if (refusal.verdict === "failed") {
@@ -56,7 +59,7 @@ export function authenticate(headers) {
 /** This is `init`: see world.wit. */
 export function boot() {
   try {
-    const result = finish(() => guest.init?.());
+    const { result } = finish(() => guest.init?.());
     if (result !== undefined) throw new TypeError("`init` must return nothing, and throw to refuse the configs");
   } catch (error) {
     throw explain(error);
@@ -81,18 +84,30 @@ function prepareSnapshot() {
  * @param {() => unknown} start
  */
 function finish(start) {
-  let result, unhandled;
+  let result, loose, unhandled;
   try {
     result = /** @type {any} */ (start());
     if (typeof result?.then === "function") result = wait(result);
     else runJobs();
+    loose = looseCalls();
   } finally {
     resetTimers();
     unhandled = resetJobs();
   }
   // Most likely a check that lacks its `await`. It has failed, so the request must not pass.
   if (unhandled.length > 0) throw unhandled[0];
-  return result;
+  return { result, loose };
+}
+
+/**
+ * Throws if a function or its caller is in the guest's own files. A package may leave its own calls loose on purpose.
+ * @param {string[][]} stacks
+ */
+function refuseOwnCalls(stacks) {
+  for (const frame of stacks.flatMap((frames) => frames.reverse())) {
+    const place = sourceLines[/:(\d+):\d+\)?$/.exec(frame)?.[1] ?? ""];
+    if (place) throw missingAwait(place);
+  }
 }
 
 /** @param {unknown} promise */

@@ -5,6 +5,10 @@
 let jobs = [];
 /** @type {Map<object, unknown>} */
 const unhandled = new Map();
+/** @type {Map<QueuedPromise, Error>} The promise of each call of an `async` function, with the stack of that call. */
+const calls = new Map();
+/** @type {(promise: QueuedPromise) => boolean} */
+let isAwaited;
 
 /** @param {() => void} job */
 export function queueMicrotask(job) {
@@ -19,9 +23,17 @@ export function runJobs() {
   }
 }
 
+/** The stack of each `async` call that is unfinished or that nobody awaited: the function, and then its caller. */
+export function looseCalls() {
+  if (calls.size === 0) return [];
+  const loose = [...calls].filter(([promise]) => !isAwaited(promise));
+  return loose.map(([, { stack }]) => String(stack).split("\n").slice(2, 4));
+}
+
 /** Forgets all that is queued, and returns the reasons of the rejections that nobody handled. */
 export function resetJobs() {
   jobs.length = 0;
+  calls.clear();
   if (unhandled.size === 0) return [];
   const reasons = [...unhandled.values()];
   unhandled.clear();
@@ -34,13 +46,34 @@ class QueuedPromise {
   /** @type {(() => void)[] | undefined} Undefined once it has settled. */
   #waiting = [];
   #fulfilled = false;
+  #chained = false;
   /** @type {unknown} */
   #value;
+
+  static {
+    isAwaited = (promise) => promise.#chained && !promise.#waiting;
+  }
 
   /** @param {(resolve: Callback, reject: Callback) => unknown} executor */
   constructor(executor) {
     if (typeof executor !== "function") throw new TypeError("a promise's executor must be a function");
     this.#follow(executor);
+  }
+
+  /**
+   * build.js has each `async` function make its promise here.
+   * @param {(resolve: Callback, reject: Callback) => unknown} executor
+   */
+  static ofAsyncCall(executor) {
+    const engine = /** @type {{stackTraceLimit?: number}} */ (Error);
+    const limit = engine.stackTraceLimit;
+    // This method, esbuild's helper, the function and its caller. Each frame costs fuel.
+    engine.stackTraceLimit = 4;
+    const origin = new Error();
+    engine.stackTraceLimit = limit;
+    const promise = new QueuedPromise(executor);
+    calls.set(promise, origin);
+    return promise;
   }
 
   /** @param {unknown} value */
@@ -63,6 +96,7 @@ class QueuedPromise {
           reject(error);
         }
       };
+      this.#chained = true;
       unhandled.delete(this);
       if (this.#waiting) this.#waiting.push(react);
       else queueMicrotask(react);

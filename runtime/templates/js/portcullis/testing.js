@@ -2,7 +2,10 @@
 import { AsyncLocalStorage } from "node:async_hooks";
 import { Buffer } from "node:buffer";
 import crypto from "node:crypto";
-import { messageOf, toRawActor, toRefusal } from "./answer.js";
+import path from "node:path";
+import process from "node:process";
+import { promiseHooks } from "node:v8";
+import { messageOf, missingAwait, toRawActor, toRefusal } from "./answer.js";
 import { fetch, Headers, Request as FetchRequest, Response } from "./fetch.js";
 import { connect } from "./host.js";
 import { Request } from "./request.js";
@@ -35,6 +38,7 @@ import { toBytes, toText } from "./text.js";
  * @property {import("./host.js").Certificate} [clientCertificate]
  */
 
+const SDK = new URL(".", import.meta.url).href;
 /** @type {AsyncLocalStorage<import("./host.js").Host>} */
 const calls = new AsyncLocalStorage();
 connect(() => calls.getStore());
@@ -65,8 +69,10 @@ export class FakeHost {
   async authenticate(request = {}) {
     const headers = toRawHeaders(request.headers);
     try {
-      const actor = toRawActor(await calls.run(this.#host(request), this.#guest.authenticate, new Request(headers)));
+      const { result, loose } = await finish(this.#host(request), () => this.#guest.authenticate(new Request(headers)));
+      const actor = toRawActor(result);
       if (!actor) return { verdict: "abstain" };
+      if (loose) throw missingAwait(loose);
       if (/^$|^\s|\s$|\p{Cc}/u.test(actor.id) || Buffer.byteLength(actor.id) > 255) {
         throw new Error("an id has 1 to 255 bytes, without control characters or white space at either end");
       }
@@ -79,7 +85,7 @@ export class FakeHost {
   /** @returns {Promise<string | undefined>} why the guest refuses its configs, if it does */
   async init() {
     try {
-      const result = await calls.run(this.#host({}), () => this.#guest.init?.());
+      const { result } = await finish(this.#host({}), () => this.#guest.init?.());
       return result === undefined ? undefined : "`init` must return nothing, and throw to refuse the configs";
     } catch (error) {
       return messageOf(error);
@@ -137,6 +143,70 @@ export class FakeHost {
     this.#used.set(key.toHex(), Date.now() + seconds * 1000);
     return true;
   }
+}
+
+/**
+ * Runs a function of the guest as main.js does: a rejection that nobody handled is thrown, and `loose` is the place
+ * of an `async` call of the guest's own that is unfinished or was never awaited.
+ * @param {import("./host.js").Host} host
+ * @param {() => unknown} start
+ */
+async function finish(host, start) {
+  /** @type {{place?: string, chained?: boolean, settled?: boolean}[]} */
+  const made = [];
+  /** @type {{state: (typeof made)[0], reason: unknown}[]} */
+  const rejections = [];
+  let inHook = false;
+  const stop = promiseHooks.onInit(function watch(promise, parent) {
+    if (inHook || calls.getStore() !== host) return;
+    const [maker, caller] = framesBelow(watch);
+    // `then`, `new Promise` and the like are frames without a file. `await` makes promises that the guest never sees.
+    const bySyntax = Boolean(maker?.getFileName());
+    if (bySyntax && parent !== undefined) return;
+    /** @type {(typeof made)[0]} */
+    const state = { place: bySyntax ? (ownPlace(caller) ?? ownPlace(maker)) : undefined };
+    made.push(state);
+    inHook = true;
+    promise.catch((reason) => rejections.push({ state, reason }));
+    const settle = () => (state.settled = true);
+    promise.then(settle, settle);
+    inHook = false;
+    // Both `await` and `then` read this.
+    const { constructor } = promise;
+    Object.defineProperty(promise, "constructor", { get: () => ((state.chained = true), constructor) });
+  });
+  try {
+    const result = await calls.run(host, start);
+    // Lets every queued callback run, but no timer.
+    await new Promise((resolve) => process.nextTick(resolve));
+    const unhandled = rejections.find(({ state }) => !state.chained);
+    if (unhandled) throw unhandled.reason;
+    return { result, loose: made.find(({ place, chained, settled }) => place && !(chained && settled))?.place };
+  } finally {
+    stop();
+  }
+}
+
+/**
+ * @param {Function} hook
+ * @returns {(NodeJS.CallSite | undefined)[]}
+ */
+function framesBelow(hook) {
+  const { prepareStackTrace, stackTraceLimit } = Error;
+  Error.prepareStackTrace = (_, frames) => frames;
+  Error.stackTraceLimit = 4;
+  const trace = { stack: /** @type {NodeJS.CallSite[]} */ ([]) };
+  Error.captureStackTrace(trace, hook);
+  const frames = trace.stack;
+  Object.assign(Error, { prepareStackTrace, stackTraceLimit });
+  return frames.filter((frame) => frame.getFileName() !== "node:internal/promise_hooks" && !frame.isAsync());
+}
+
+/** @param {NodeJS.CallSite | undefined} frame gives its file and line, unless it is Node's, a package's or the SDK's */
+function ownPlace(frame) {
+  const file = frame?.getFileName();
+  if (!file || /^node:|[\\/]node_modules[\\/]/.test(file) || file.startsWith(SDK)) return undefined;
+  return `${path.basename(file)}:${frame?.getLineNumber()}`;
 }
 
 /**

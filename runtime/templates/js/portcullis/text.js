@@ -112,6 +112,7 @@ export function toWellFormed(value, what) {
 export function wrongType(what, expected, value) {
   let type = value === null ? "null" : typeof value;
   if (type === "object") type = Object.getPrototypeOf(value)?.constructor?.name ?? type;
+  if (value instanceof Promise) type = "a Promise: is an `await` missing?";
   return new TypeError(`${what} must be ${expected}, not ${type}`);
 }
 
