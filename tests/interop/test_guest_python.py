@@ -44,6 +44,10 @@ try:
     config("secret")
 except RuntimeError as error:
     too_early = str(error)
+try:
+    digest("sha256", "")
+except RuntimeError as error:
+    hashed_too_early = str(error)
 
 def throw(error):
     raise error
@@ -267,6 +271,7 @@ def test_each_way_to_end_has_its_verdict_and_reason(world, expression, verdict, 
 
 def test_the_host_is_not_there_during_the_build(world):
     assert "move this into `authenticate` or `init`" in value(world, "too_early")
+    assert value(world, "hashed_too_early == too_early")
 
 
 def test_init_refuses_bad_configs(world):
@@ -313,6 +318,17 @@ def test_no_reply_is_unavailable(world, client):
     assert outcome(world, f"{client}('{world.http.url}/silence')")[0] == "unavailable"
     verdict, reason = outcome(world, f"{client}('{world.other.url}')")
     assert (verdict, "allowHosts" in reason, world.other.requests) == ("unavailable", True, [])
+
+
+def test_a_bad_reply_is_a_failure(world):
+    url = f"{world.http.url}/status/503"
+    for expression, error in [
+        (f"requests.get('{url}').raise_for_status()", "HTTPError"),
+        (f"requests.get('{url}').json()", "JSONDecodeError"),
+        (f"urlopen('{url}')", "HTTPError"),
+    ]:
+        verdict, reason = outcome(world, expression)
+        assert verdict == "failed" and error in reason, reason
 
 
 def test_a_bug_in_the_handler_of_no_reply_is_a_failure(world):
@@ -435,6 +451,25 @@ def test_signatures_and_replays():
     host.replay_error = "full"
     assert host.authenticate({}) == Verdict("unavailable", reason="full")
 
+def test_a_signature_may_be_listed_as_text():
+    check = guest(lambda _: Actor(str([verify_signature("EdDSA", "k", m, b"s") for m in ["é", "é".encode(), "e"]])))
+    assert FakeHost(check, signatures=[("EdDSA", "k", "é", "s")]).authenticate({}).id == "[True, True, False]"
+
+def test_hashes_work_outside_a_call():
+    import hashlib, hmac as standard
+    assert digest("sha256", "m") == hashlib.sha256(b"m").digest()
+    assert hmac("sha1", "k", "m") == standard.digest(b"k", b"m", "sha1")
+    assert equal("a", b"a") and not equal("a", "b")
+    with pytest.raises(RuntimeError):
+        first_use("k", 60)
+
+def test_a_verdict_takes_attributes_as_an_actor_does():
+    attributes = {"teams": ["a", "b"], "n": 1, "none": None}
+    verdict = FakeHost(guest(lambda _: Actor("a", attributes=attributes))).authenticate({})
+    assert verdict == Verdict("accept", id="a", attributes=attributes)
+    assert verdict != Verdict("accept", id="a", attributes=attributes | {"teams": ["a"]})
+    assert verdict.attributes == {"teams": '["a","b"]', "n": "1"}
+
 def test_failures_are_raised():
     for answer, error in [("ada", TypeError), (True, TypeError), (Actor(" ada"), ValueError)]:
         with pytest.raises(error):
@@ -485,5 +520,5 @@ def test_the_fake_host(tmp_path):
         files["test_more"] = NATIVE_TESTS.replace("ADDRESS", address)
         for module, code in files.items():
             (project.directory / f"{module}.py").write_text(code)
-        assert "8 passed" in project.run("pytest").stdout
+        assert "11 passed" in project.run("pytest").stdout
     assert never_asked.requests == []

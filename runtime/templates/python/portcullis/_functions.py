@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from enum import Enum
 from typing import Any, Final
 
-from ._host import Hash, host
+from ._host import Hash, hashes, host
 from ._text import is_utf8, to_bytes
 from ._verdict import NotMine, Unavailable
 
@@ -36,16 +36,16 @@ def config_keys() -> list[str]:
 
 
 def digest(hash: Hash, data: str | bytes) -> bytes:
-    return host()._digest(_known(hash), to_bytes(data))
+    return hashes()._digest(_known(hash), to_bytes(data))
 
 
 def hmac(hash: Hash, key: str | bytes, data: str | bytes) -> bytes:
-    return host()._hmac(_known(hash), to_bytes(key), to_bytes(data))
+    return hashes()._hmac(_known(hash), to_bytes(key), to_bytes(data))
 
 
 def equal(a: str | bytes, b: str | bytes) -> bool:
     """Takes the same time whatever the two hold. Compare secrets with nothing else."""
-    return host()._equal(to_bytes(a), to_bytes(b))
+    return hashes()._equal(to_bytes(a), to_bytes(b))
 
 
 def verify_signature(algorithm: str, key: str, message: str | bytes, signature: bytes) -> bool:

@@ -1,5 +1,6 @@
 """What the SDK needs of a host. `_guest` supplies the real one, and `testing` a fake."""
 
+import sys
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, Protocol
 
@@ -20,7 +21,15 @@ class NoReply(ConnectionError):
     """The host got no reply to an HTTP request."""
 
 
-class Host(Protocol):
+class Hashes(Protocol):
+    """The functions that need nothing of a call."""
+
+    def _digest(self, hash: Hash, data: bytes) -> bytes: ...
+    def _hmac(self, hash: Hash, key: bytes, data: bytes) -> bytes: ...
+    def _equal(self, a: bytes, b: bytes) -> bool: ...
+
+
+class Host(Hashes, Protocol):
     """The imports of wit/authenticator.wit. An error is raised as `NotMine`, `Reject`, `Unavailable` or `NoReply`."""
 
     def _config(self, key: str) -> str | None: ...
@@ -30,9 +39,6 @@ class Host(Protocol):
     def _path_with_query(self) -> str | None: ...
     def _client_address(self) -> str | None: ...
     def _client_certificate(self) -> Certificate | None: ...
-    def _digest(self, hash: Hash, data: bytes) -> bytes: ...
-    def _hmac(self, hash: Hash, key: bytes, data: bytes) -> bytes: ...
-    def _equal(self, a: bytes, b: bytes) -> bool: ...
     def _verify_signature(self, algorithm: str, key: str, message: bytes, signature: bytes) -> bool: ...
     def _verify_password(self, password: bytes, hash: str) -> bool: ...
     def _verify_jwt(self, token: str, keys: str, issuers: list[str], audiences: list[str]) -> str: ...
@@ -47,3 +53,12 @@ def host() -> Host:
     if current is None:
         raise RuntimeError("the host is there only during a call: move this into `authenticate` or `init`")
     return current
+
+
+def hashes() -> Hashes:
+    """Natively they work outside a call too, so that a test can sign what it sends."""
+    if current is None and sys.platform != "wasi":
+        from .testing import NativeHashes
+
+        return NativeHashes()
+    return host()

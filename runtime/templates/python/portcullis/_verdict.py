@@ -9,6 +9,7 @@ from ._host import NoReply
 from ._request import Request
 from ._text import is_utf8, printable
 
+Outcome = Literal["accept", "abstain", "reject", "unavailable"]
 Attributes = Mapping[str, str | int | float | bool | list[Any] | tuple[Any, ...] | None]
 
 
@@ -42,7 +43,7 @@ class NotMine(Exception):
 class Verdict(NamedTuple):
     """An answer as the host gets it."""
 
-    outcome: Literal["accept", "abstain", "reject", "unavailable"]
+    outcome: Outcome
     id: str = ""
     service: bool = False
     attributes: Mapping[str, str] = MappingProxyType({})
@@ -71,12 +72,16 @@ def _accept(actor: object) -> Verdict:
         raise TypeError(f"`authenticate` must return an Actor or None, not {type(actor).__name__}")
     if not isinstance(actor.service, bool):
         raise TypeError(f"`service` must be a bool, not {type(actor.service).__name__}")
-    attributes = {
+    attributes = as_sent(actor.attributes)
+    return Verdict("accept", _sendable(actor.id, "the actor's id"), actor.service, attributes)
+
+
+def as_sent(attributes: Attributes) -> dict[str, str]:
+    return {
         _sendable(name, "an attribute's name"): _attribute(value, f"the attribute `{name}`")
-        for name, value in actor.attributes.items()
+        for name, value in attributes.items()
         if value is not None
     }
-    return Verdict("accept", _sendable(actor.id, "the actor's id"), actor.service, attributes)
 
 
 def _attribute(value: object, what: str) -> str:

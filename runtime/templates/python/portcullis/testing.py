@@ -14,12 +14,12 @@ from types import ModuleType
 from typing import Any
 from unittest import mock
 
-from . import _host
+from . import _host, _verdict
 from ._host import Certificate, Hash, Headers, NoReply
 from ._http import PATCHES
 from ._request import Request
 from ._text import to_bytes
-from ._verdict import NotMine, Reject, Unavailable, Verdict, judge
+from ._verdict import Attributes, NotMine, Outcome, Reject, Unavailable, as_sent, judge
 
 __all__ = ["FakeHost", "Reply", "Sent", "Verdict"]
 
@@ -39,8 +39,33 @@ class Sent:
     body: bytes
 
 
+class Verdict(_verdict.Verdict):
+    """An answer as the host gets it. `attributes` are converted as an `Actor`'s are, so a list becomes its JSON."""
+
+    def __new__(
+        cls,
+        outcome: Outcome,
+        id: str = "",
+        service: bool = False,
+        attributes: Attributes | None = None,
+        reason: str = "",
+    ) -> "Verdict":
+        return cls._make((outcome, id, service, as_sent(attributes or {}), reason))
+
+
+class NativeHashes:
+    def _digest(self, hash: Hash, data: bytes) -> bytes:
+        return hashlib.new(hash, data).digest()
+
+    def _hmac(self, hash: Hash, key: bytes, data: bytes) -> bytes:
+        return hmac.digest(key, data, hash)
+
+    def _equal(self, a: bytes, b: bytes) -> bool:
+        return a == b
+
+
 @dataclass
-class FakeHost:
+class FakeHost(NativeHashes):
     """Runs the module `app`. It computes hashes, and takes the rest from the test: nothing is good unless listed."""
 
     app: ModuleType
@@ -56,7 +81,7 @@ class FakeHost:
     """The claims of each genuine token, or what checking it raises. `iss`, `aud`, `exp` and `nbf` are checked."""
     passwords: Mapping[str, str | bytes] = field(default_factory=dict)
     """The password of each hash. Any other hash is malformed."""
-    signatures: Sequence[tuple[str, str, bytes, bytes]] = ()
+    signatures: Sequence[tuple[str, str, str | bytes, str | bytes]] = ()
     """The algorithm, key, message and signature of each good signature."""
     replay_error: str | None = None
     """Makes `first_use` fail."""
@@ -77,7 +102,7 @@ class FakeHost:
         controls = any(letter < " " or "\x7f" <= letter <= "\x9f" for letter in id)
         if verdict.outcome == "accept" and (not 1 <= len(id.encode()) <= 255 or id != id.strip() or controls):
             raise ValueError("an id has 1 to 255 bytes, without control characters or white space at either end")
-        return verdict
+        return Verdict(*verdict)
 
     def init(self) -> None:
         """Raises what the guest's `init` raises."""
@@ -117,17 +142,9 @@ class FakeHost:
     def _client_certificate(self) -> Certificate | None:
         return self.client_certificate
 
-    def _digest(self, hash: Hash, data: bytes) -> bytes:
-        return hashlib.new(hash, data).digest()
-
-    def _hmac(self, hash: Hash, key: bytes, data: bytes) -> bytes:
-        return hmac.digest(key, data, hash)
-
-    def _equal(self, a: bytes, b: bytes) -> bool:
-        return a == b
-
     def _verify_signature(self, algorithm: str, key: str, message: bytes, signature: bytes) -> bool:
-        return (algorithm, key, message, signature) in self.signatures
+        good = [(name, public, to_bytes(text), to_bytes(signed)) for name, public, text, signed in self.signatures]
+        return (algorithm, key, message, signature) in good
 
     def _verify_password(self, password: bytes, hash: str) -> bool:
         if hash not in self.passwords:
