@@ -53,8 +53,7 @@ bench-costs *names: bench-parts
 
 # Beside Envoy: any of the functions in tests/bench/http_bench.py
 bench-http *names: bench-parts
-    {{ tools }} {{ release }} PYTHON_GUEST={{ target }}/bench/python/python.wasm PYTHONPATH=tests/interop \
-    python tests/bench/http_bench.py {{ names }}
+    {{ tools }} {{ release }} PYTHONPATH=tests/interop python tests/bench/http_bench.py {{ names }}
 
 # On PostgreSQL and Kafka: `revocation_spread` or `kafka`
 bench-cluster *names: bench-parts
@@ -64,16 +63,15 @@ bench-cluster *names: bench-parts
 bench-parts:
     cargo build --release --all-features --bin portcullis --example peers
     {{ tools }} CARGO_TARGET_DIR=$PORTCULLIS_TOOLS/guest-target WASM_TARGET=wasm32-unknown-unknown tests/bench/envoy-filter/build.sh
-    {{ tools }} rm -rf {{ target }}/bench; {{ target }}/release/portcullis guest new {{ target }}/bench/python --lang python >/dev/null; \
-    {{ target }}/bench/python/build.sh
+    {{ tools }} {{ release }} PYTHONPATH=tests/interop python tests/bench/guests.py
 
 # Mixed load and faults on a release build
 soak seconds="600":
     cargo build --release --all-features
     {{ tools }} cd tests/interop; {{ release }} SOAK_SECONDS={{ seconds }} pytest -s --timeout $(({{ seconds }} + 600)) test_soak.py
 
-# Fuzz each of our own parsers; needs a nightly toolchain
+# Fuzz each of our own parsers, and the optimiser; needs a nightly toolchain
 fuzz seconds="60":
     {{ tools }} command -v cargo-fuzz >/dev/null || cargo install --locked --debug --root "$PORTCULLIS_TOOLS/cargo" cargo-fuzz@0.13.2
-    {{ tools }} for parser in authorization cookies paths placeholders; do \
+    {{ tools }} for parser in authorization cookies optimiser paths placeholders; do \
     cargo +nightly fuzz run --fuzz-dir .ci/fuzz $parser -- -dict=.ci/fuzz/words.dict -max_total_time={{ seconds }}; done

@@ -3,6 +3,7 @@
 import base64
 import json
 
+from issuer import AUDIENCE
 from load import SERVER_CORE, pinned
 from support import ROOT, SIGNING_KEY, Process, free_port, is_listening, tool
 
@@ -23,13 +24,18 @@ def adding(headers):
     return [{"header": {"key": name, "value": value}} for name, value in headers.items()]
 
 
-def jwt_authn(cache_size):
+def jwt_authn(cache_size, issuer=None):
+    """For our own tokens, or for those of an outside `issuer`."""
     key = {"kty": "oct", "alg": "HS256", "k": base64.urlsafe_b64encode(SIGNING_KEY.encode()).decode().rstrip("=")}
     provider = {
         "local_jwks": {"inline_string": json.dumps({"keys": [key]})},
         "from_headers": [{"name": "authorization", "value_prefix": "Bearer "}],
         "claim_to_headers": [{"header_name": "x-portcullis-actor", "claim_name": "actorId"}],
     }
+    if issuer:
+        provider["local_jwks"] = {"inline_string": json.dumps(issuer.published())}
+        provider["claim_to_headers"][0]["claim_name"] = "sub"
+        provider |= {"issuer": issuer.url, "audiences": [AUDIENCE]}
     if cache_size:
         provider["jwt_cache_config"] = {"jwt_cache_size": cache_size}
     rules = [{"match": {"prefix": "/"}, "requires": {"provider_name": "ours"}}]

@@ -5,11 +5,14 @@ import time
 
 import envoy
 import httpx
-from load import LOAD_CORE, ROUNDS, SECONDS, SERVER_CORE, Rival, compare, spread
+from issuer import AUDIENCE, Issuer
+from load import LOAD_CORE, ROUNDS, SECONDS, SERVER_CORE, Rival, compare, compare_with_last, spread
 from stage import API_KEY, api_key_entry, chain, main
-from support import Process, bearer, sign
+from support import Process, Server, bearer, sign
 from upstream import Upstream
 from wat_guests import misbehaving_guest
+
+from guests import guest
 
 CHECK = "/_auth/check"
 TOKEN = sign("ada", exp=int(time.time()) + 86400)
@@ -47,11 +50,15 @@ def one_token(stage):
     )
 
 
-def distinct_tokens(stage):
+def each_in_turn(stage, tokens):
     folder = stage.folder()
-    (folder / "tokens").write_text("".join(f"{sign(f'user{number}')}\n" for number in range(100_000)))
+    (folder / "tokens").write_text("".join(f"{token}\n" for token in tokens))
     (folder / "each.lua").write_text(EACH_IN_TURN % (folder / "tokens"))
-    script = ["-s", folder / "each.lua"]
+    return ["-s", folder / "each.lua"]
+
+
+def distinct_tokens(stage):
+    script = each_in_turn(stage, (sign(f"user{number}") for number in range(100_000)))
     ours, (_, theirs) = stage.portcullis(), stage.envoy(envoy.jwt_authn(None))
     compare(
         "100,000 distinct tokens",
@@ -60,19 +67,53 @@ def distinct_tokens(stage):
     )
 
 
-def rust_guest(stage):
-    ours, (_, theirs) = stage.portcullis(chain(api_key_entry())), stage.envoy(envoy.proxy_wasm(API_KEY, "ada"))
+def outside_tokens(stage):
+    issuer = stage.enter_context(Issuer("RS256"))
+    one = ["-H", f"Authorization: Bearer {issuer.token()}"]
+    configs = {"trustedIssuers": [issuer.url], "allowedAudiences": [AUDIENCE], "jwksUri": issuer.keys_url}
+    entry = {"type": "wasm", "headers": ["authorization"], "allowHosts": [issuer.url]}
+    entry["configs"] = {"keys": issuer.keys_url, "issuer": issuer.url, "audience": AUDIENCE}
+
+    def ours(entry):
+        return checked(stage.portcullis(chain(entry)).url, one)
+
+    compare_with_last(
+        "One RS256 token, repeated",
+        Rival("the oidc entry", ours({"type": "oidc", "configs": configs}), one),
+        Rival("the Python JWT guest, cache auto", ours(entry | {"component": guest("python-jwt")}), one),
+        Rival("Envoy jwt_authn with its cache", checked(stage.envoy(envoy.jwt_authn(100, issuer))[1], one), one),
+    )
+    # Neither side remembers any, so a few thousand are as good as more.
+    script = each_in_turn(stage, (issuer.token(sub=f"user{number}") for number in range(3000)))
     compare(
-        "A Rust guest, cache off",
-        Rival("Portcullis, a fresh instance each", checked(ours.url, WITH_KEY), WITH_KEY),
-        Rival("Envoy proxy-wasm, one shared instance", checked(theirs, WITH_KEY), WITH_KEY),
+        "Distinct RS256 tokens",
+        Rival("the Rust JWT guest, cache off", ours(entry | {"component": guest("rust-jwt"), "cache": "off"}), script),
+        Rival("Envoy jwt_authn", checked(stage.envoy(envoy.jwt_authn(None, issuer))[1], one), script),
     )
 
 
-def python_guest(stage):
-    entry = {"type": "wasm", "component": os.environ["PYTHON_GUEST"], "headers": ["x-api-key"]}
-    entry["configs"] = {"key": API_KEY, "user": "ada"}
-    ours, (_, theirs) = stage.portcullis(chain(entry)), stage.envoy(envoy.proxy_wasm(API_KEY, "ada"))
+def sample_entry(name, **settings):
+    entry = {"type": "wasm", "component": guest(name), "headers": ["x-api-key"], "cache": "off"}
+    return entry | {"configs": {"key": API_KEY, "user": "ada"}} | settings
+
+
+def fresh_instances(stage):
+    """GUESTS narrows it down, such as `GUESTS="rust go"`."""
+    peer = Rival("Envoy proxy-wasm", checked(stage.envoy(envoy.proxy_wasm(API_KEY, "ada"))[1], WITH_KEY), WITH_KEY)
+    for name in os.environ.get("GUESTS", "rust rust-plain c go python python-plain js").split():
+        entries = {"fresh": sample_entry(name), "reused": sample_entry(name, isolation="reuse")}
+        entries["not optimised"] = sample_entry(name, optimise=False)
+        if name == "js":
+            entries["on SpiderMonkey, not optimised"] = sample_entry("js-plain", optimise=False)
+        servers = {label: stage.portcullis(chain(entry)) for label, entry in entries.items()}
+        rivals = [Rival(label, checked(server.url, WITH_KEY), WITH_KEY) for label, server in servers.items()]
+        compare(f"The sample guest `{name}`, cache off", *rivals, peer)
+        for server in servers.values():
+            server.stop()
+
+
+def remembered_answers(stage):
+    ours = stage.portcullis(chain(sample_entry("python", cache="auto")))
     seconds = []
     for _ in range(ROUNDS):
         ours.stop()
@@ -80,13 +121,20 @@ def python_guest(stage):
         assert ours.start().whoami({"x-api-key": API_KEY}) == "ada"
         seconds.append(time.monotonic() - started)
     print(f"\nFrom a restart to the Python guest's first answer: {spread(seconds, '.2f')} s")
-    uncached = stage.portcullis(chain(entry | {"cache": "off"}))
     compare(
-        "A pure Python guest, one key repeated",
+        "The sample guest in Python, one key repeated",
         Rival("Portcullis, cache auto", checked(ours.url, WITH_KEY), WITH_KEY),
-        Rival("Envoy proxy-wasm, in Rust", checked(theirs, WITH_KEY), WITH_KEY),
-        Rival("Portcullis, cache off", checked(uncached.url, WITH_KEY), WITH_KEY),
+        Rival("Envoy proxy-wasm", checked(stage.envoy(envoy.proxy_wasm(API_KEY, "ada"))[1], WITH_KEY), WITH_KEY),
     )
+
+
+def changed_guest(stage):
+    server, seconds = Server(stage.folder()), []
+    for name in ["python", "python-jwt"]:
+        started = time.monotonic()
+        assert server.cli("guest", "try", guest(name)).returncode == 0
+        seconds.append(time.monotonic() - started)
+    print("\n`guest try` on a first Python guest: {:.1f} s; on one with other code: {:.1f} s".format(*seconds))
 
 
 def idle_memory(stage):
@@ -177,8 +225,10 @@ if __name__ == "__main__":
     main(
         one_token,
         distinct_tokens,
-        rust_guest,
-        python_guest,
+        outside_tokens,
+        fresh_instances,
+        remembered_answers,
+        changed_guest,
         idle_memory,
         reverse_proxy,
         another_build,

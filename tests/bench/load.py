@@ -38,7 +38,16 @@ class Rival:
 
 
 def compare(title, *rivals):
-    """Prints each rival's figures, and the first one's rate over each other's, taken round by round."""
+    """Prints each rival's figures, and the first one's rate over each other's."""
+    _report(title, rivals, [(0, other) for other in range(1, len(rivals))])
+
+
+def compare_with_last(title, *rivals):
+    _report(title, rivals, [(other, -1) for other in range(len(rivals) - 1)])
+
+
+def _report(title, rivals, pairs):
+    """The ratio of each pair is taken round by round."""
     for rival in rivals:
         rival.run(1)
     rounds = [[rival.run(SECONDS) for rival in rivals] for _ in range(ROUNDS)]
@@ -46,9 +55,9 @@ def compare(title, *rivals):
     for index, rival in enumerate(rivals):
         rates, p99s = zip(*(results[index] for results in rounds), strict=True)
         print(f"  {rival.name:<44}{spread(rates, ',.0f')} requests/s, p99 {spread(p99s, '.2f')} ms")
-    for index, rival in list(enumerate(rivals))[1:]:
-        ratios = [results[0][0] / results[index][0] for results in rounds]
-        print(f"  => {rivals[0].name} / {rival.name}: {spread(ratios, '.2f')}")
+    for one, other in pairs:
+        ratios = [results[one][0] / results[other][0] for results in rounds]
+        print(f"  => {rivals[one].name} / {rivals[other].name}: {spread(ratios, '.2f')}")
 
 
 def spread(values, style):

@@ -12,6 +12,7 @@ mod http;
 mod jwt;
 mod logs;
 mod operations;
+mod optimiser;
 mod sandbox;
 mod server;
 mod shortages;

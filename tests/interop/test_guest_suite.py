@@ -105,8 +105,7 @@ def test_a_jwt(server, project, issuer):
         assert attributes == {"email": "zoe@example.test", "groups": '["staff","café"]'}
         before = runs(server, name)
         assert server.whoami(rich) == "Zoë"
-        # Go's runtime reads the clock when it starts.
-        assert runs(server, name) - before == (project.language == "go")
+        assert runs(server, name) == before
 
         for bad in [{"exp": 1}, {"exp": None}, {"aud": "another"}, {"sub": None}]:
             assert outcome(server, bearer(issuer.token(**bad)), name) in ("reject", "abstain")[: 1 + ("sub" in bad)]

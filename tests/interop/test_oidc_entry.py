@@ -274,3 +274,17 @@ def test_an_issuer_that_is_down_at_start_is_tried_again(serve):
 def test_unsafe_settings_are_refused(tmp_path, configs, cause):
     result = Server(tmp_path, chain(entry(**{"publicKey": pem(RSA)} | configs))).cli("check")
     assert result.returncode != 0 and cause in result.stderr, result.stderr
+
+
+def test_a_remembered_token_ends_with_its_expiry_or_its_key(serve):
+    with Issuer(jwk(kid="old")) as issuer:
+        server = serve(chain(entry(jwksUri=issuer.keys_url, refreshInterval="1s")))
+        expiry = time.time() + 3
+        brief, lasting = token(exp=expiry), token()
+        assert [server.whoami(headers) for headers in [brief, lasting] * 3] == ["ada"] * 6
+        forged = {"Authorization": lasting["Authorization"][:-6] + "AAAAAA"}
+        assert server.whoami(forged) == INVALID
+        time.sleep(max(0, expiry - time.time()))
+        assert [server.whoami(brief), server.whoami(lasting)] == ["expired", "ada"]
+        issuer.keys = [jwk(key=OTHER_RSA, kid="new")]
+        eventually(lambda: server.whoami(lasting) == INVALID, what="the key's withdrawal")

@@ -41,7 +41,7 @@ impl Plain {
         let get = move |_: StoreContextMut<'_, ()>, (key,): (String,)| Ok((configs.get(&key).cloned(),));
         let component = Component::new(&engine, component)?;
         linker.define_unknown_imports_as_traps(&component)?;
-        let mut config = linker.allow_shadowing(true).instance("portcullis:auth/config@1.0.0")?;
+        let mut config = linker.allow_shadowing(true).instance("portcullis:auth/config@1.1.0")?;
         config.func_wrap("get", get)?;
         config.func_wrap("keys", |_, (): ()| Ok((Vec::<String>::new(),)))?;
         linker.instantiate_pre(&component).map(Self)

@@ -1,12 +1,14 @@
 //! Compiles in a child process. A hostile guest can make a compiler hang or eat memory; there, that costs only the child.
 
 use std::{
+    os::unix::process::ExitStatusExt,
     path::{Path, PathBuf},
     process::Stdio,
     sync::Arc,
 };
 
 use bytes::Bytes;
+use rustix::process::Signal;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     process::Command,
@@ -85,10 +87,14 @@ impl ChildCompiler {
                 message.truncate(2048);
                 Err(Refused(Error::invalid(String::from_utf8_lossy(&message))))
             }
-            (status, _) => Err(Died(Error::invalid(format_args!(
-                "the compiler died ({status}), most likely for needing more than {} of memory; raise `sandbox.compileMemory`",
-                self.memory
-            )))),
+            (status, _) => {
+                let error = Error::invalid(format_args!(
+                    "the compiler died ({status}), most likely for needing more than {} of memory; raise `sandbox.compileMemory`",
+                    self.memory
+                ));
+                // Only someone else sends SIGKILL, so the same try may work another time.
+                Err(if status.signal() == Some(Signal::KILL.as_raw()) { Interrupted(error) } else { Died(error) })
+            }
         }
     }
 }

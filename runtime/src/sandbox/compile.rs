@@ -36,7 +36,7 @@ pub(crate) struct Compiled {
 }
 
 impl Sandbox {
-    /// `source` is only called if the cache lacks `digest`. The optimiser never keeps a guest from loading.
+    /// `source` is only called if the cache lacks `digest`. A guest whose optimised form fails runs as it came.
     pub(crate) async fn compile<Source: Future<Output = Result<Bytes>>>(
         self: &Arc<Self>,
         digest: &str,
@@ -45,11 +45,11 @@ impl Sandbox {
         source: impl Fn() -> Source,
     ) -> Result<Compiled, CompileError> {
         let why = match self.compile_at(digest, level, source()).await {
-            Ok(compiled) if !compiled.report.fits(limits) => "its limits leave no room for that",
-            Err(Refused(_) | Died(_)) if level != Level::Off => "its optimised form did not compile",
+            Ok(compiled) if let Some(shortfall) = compiled.report.shortfall(limits) => shortfall,
+            Err(Refused(_) | Died(_)) if level != Level::Off => "its optimised form did not compile".to_owned(),
             done => return done,
         };
-        Ok(Compiled { report: Report::as_it_came(why), ..self.compile_at(digest, Level::Off, source()).await? })
+        Ok(Compiled { report: Report::as_it_came(&why), ..self.compile_at(digest, Level::Off, source()).await? })
     }
 
     async fn compile_at(

@@ -41,8 +41,8 @@ mod tests {
 
     #[test]
     fn the_message_is_one_line_of_the_output() {
-        let pieces = ["panic: ", "\n", " ", "é", "Traceback (most recent call last):", "thread ' panicked at "];
-        let found = crate::noise::strings(&pieces)
+        let pieces = &["panic: ", "\n", " ", "é", "Traceback (most recent call last):", "thread ' panicked at "];
+        let found = crate::noise::strings(pieces)
             .filter(|output| find(output).inspect(|words| assert!(!words.contains('\n'), "{output}")).is_some());
         assert!(found.count() > 100);
     }

@@ -5,6 +5,8 @@
 
 #[cfg(test)]
 mod differential;
+#[cfg(test)]
+mod generated;
 mod rewrite;
 mod snapshot;
 
@@ -63,9 +65,15 @@ impl Report {
         Self { summary: clip(format!("nothing: {why}")), ..Self::default() }
     }
 
-    /// If not, only the guest as it came shows how it fares within these limits.
-    pub(super) fn fits(&self, limits: &Limits) -> bool {
-        self.memory_at_start <= limits.memory.0 && self.start_up_fuel < limits.fuel
+    /// What the optimised form needs and `limits` lack. Only the guest as it came shows how it fares then.
+    pub(super) fn shortfall(&self, limits: &Limits) -> Option<String> {
+        if self.memory_at_start > limits.memory.0 {
+            return Some(format!(
+                "that would need {} of `limits.memory`",
+                Size(self.memory_at_start.next_multiple_of(1 << 16))
+            ));
+        }
+        (self.start_up_fuel >= limits.fuel).then(|| "its start-up takes all of `limits.fuel`".to_owned())
     }
 }
 

@@ -5,8 +5,8 @@
 //! import ends the attempt, and the guest then starts anew in each call. A snapshot therefore holds no
 //! `configs`, no request and no time of day.
 //!
-//! The one exception is the seed that Go's runtime draws. It orders maps and seeds `math/rand`, while
-//! `crypto/rand` asks the host each time.
+//! The exception is Go's runtime, which reads the monotonic clock and draws one seed. That orders maps and
+//! feeds `math/rand`, while `crypto/rand` asks the host each time.
 
 use wasm_encoder::{ConstExpr, ExportKind, Ieee32, Ieee64};
 use wasmtime::{
@@ -20,6 +20,10 @@ use crate::{sandbox::engine, secret};
 const MAX_FUEL: u64 = 500_000_000;
 const MAX_MEMORY: usize = 64 << 20;
 const GO_SEED: usize = 32;
+/// How the names start of the functions through which Go code gets numbers from that seed.
+const GO_RANDOM: [&str; 4] = ["math/rand.", "math/rand/v2.", "hash/maphash.", "runtime.fastrand"];
+/// Each is a nanosecond later. An instance's own clock is past that by its first reading, so none runs backwards.
+const MAX_GO_CLOCK_READINGS: i64 = 100;
 /// For standard input, output and error.
 const MAX_HANDLES: usize = 3;
 
@@ -30,26 +34,32 @@ pub(super) struct Snapshot {
 
 struct StandIn {
     limits: StoreLimits,
-    may_draw_seed: bool,
+    is_go: bool,
+    has_drawn_seed: bool,
+    clock: i64,
     handles: Vec<u32>,
 }
 
-/// `may_repeat_math_rand` is for a Go guest that links `math/rand`.
-pub(super) fn take(wiring: &Wiring<'_>, may_repeat_math_rand: bool) -> wasmtime::Result<Snapshot> {
+/// `may_repeat` is for a Go guest whose code can see what the runtime's seed makes.
+pub(super) fn take(wiring: &Wiring<'_>, may_repeat: bool) -> wasmtime::Result<Snapshot> {
     if !wiring.has_plain_state() {
         bail!("it changes tables or uses segments");
     }
     // Go's table of function names is in its data, even in a stripped build.
-    if wiring.is_go()
-        && !may_repeat_math_rand
-        && ["math/rand.", "math/rand/v2."].iter().any(|name| wiring.data_holds(name.as_bytes()))
-    {
-        bail!("it links math/rand, whose numbers would be the same in every call; `snapshot: true` accepts that");
+    let random = GO_RANDOM.iter().find(|name| wiring.is_go() && !may_repeat && wiring.data_holds(name.as_bytes()));
+    if let Some(package) = random.map(|name| name.trim_end_matches('.')) {
+        bail!("it links {package}, whose numbers would be the same in every call; `snapshot: true` accepts that");
     }
     let engine = engine::for_one_run()?;
     let fused = wiring.fuse(Form::ForSnapshot).map_err(|unsupported| wasmtime::Error::msg(unsupported.0))?;
-    let limits = StoreLimitsBuilder::new().memory_size(MAX_MEMORY).trap_on_grow_failure(true).build();
-    let mut store = Store::new(&engine, StandIn { limits, may_draw_seed: wiring.is_go(), handles: Vec::new() });
+    let limits = StoreLimitsBuilder::new()
+        .memory_size(MAX_MEMORY / wiring.memory_count().max(1) as usize)
+        .trap_on_grow_failure(true)
+        .build();
+    let mut store = Store::new(
+        &engine,
+        StandIn { limits, is_go: wiring.is_go(), has_drawn_seed: false, clock: 0, handles: Vec::new() },
+    );
     store.limiter(|stand_in| &mut stand_in.limits);
     store.set_fuel(u64::MAX)?;
     let instance = Instance::new(&mut store, &Module::new(&engine, &fused.module)?, &[])?;
@@ -97,12 +107,14 @@ fn stand_in(store: &mut Store<StandIn>, wiring: &Wiring<'_>, slot: u32, late: &L
     let signature = wiring.type_of(late);
     let ty = FuncType::new(store.engine(), convert(signature.params()), convert(signature.results()));
     let (interface, function) = late.import.unwrap_or(("a", "built-in"));
-    let name = format!("{}#{function}", interface.split('@').next().unwrap_or_default());
+    let name = format!("{:.64}#{function:.64}", interface.split('@').next().unwrap_or_default());
     let place = Place { memory: late.memory, realloc: late.realloc };
     Ok(Func::new(store, ty, move |mut caller, params, results| match (name.as_str(), params, results) {
-        // Every instance's clock starts just above zero, so it does not run backwards from here.
-        ("wasi:clocks/monotonic-clock#now", [], [now]) => {
-            *now = Val::I64(1);
+        ("wasi:clocks/monotonic-clock#now", [], [now])
+            if caller.data().is_go && caller.data().clock < MAX_GO_CLOCK_READINGS =>
+        {
+            caller.data_mut().clock += 1;
+            *now = Val::I64(caller.data().clock);
             Ok(())
         }
         (
@@ -127,7 +139,9 @@ fn stand_in(store: &mut Store<StandIn>, wiring: &Wiring<'_>, slot: u32, late: &L
             Ok(())
         }
         ("wasi:random/random#get-random-bytes", &[Val::I64(length), Val::I32(at)], [])
-            if length == GO_SEED as i64 && std::mem::take(&mut caller.data_mut().may_draw_seed) =>
+            if length == GO_SEED as i64
+                && caller.data().is_go
+                && !std::mem::replace(&mut caller.data_mut().has_drawn_seed, true) =>
         {
             place.write_list(&mut caller, at, &secret::random::<GO_SEED>(), 1)
         }

@@ -39,6 +39,9 @@ impl Constant {
                     (Operator::I32Add, Some(Self::I32(b)), Some(Self::I32(a))) => Self::I32(a.wrapping_add(b)),
                     (Operator::I32Sub, Some(Self::I32(b)), Some(Self::I32(a))) => Self::I32(a.wrapping_sub(b)),
                     (Operator::I32Mul, Some(Self::I32(b)), Some(Self::I32(a))) => Self::I32(a.wrapping_mul(b)),
+                    (Operator::I64Add, Some(Self::I64(b)), Some(Self::I64(a))) => Self::I64(a.wrapping_add(b)),
+                    (Operator::I64Sub, Some(Self::I64(b)), Some(Self::I64(a))) => Self::I64(a.wrapping_sub(b)),
+                    (Operator::I64Mul, Some(Self::I64(b)), Some(Self::I64(a))) => Self::I64(a.wrapping_mul(b)),
                     _ => return unsupported("it has a constant expression of a rare kind"),
                 },
             };

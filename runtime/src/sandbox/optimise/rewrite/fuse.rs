@@ -152,7 +152,8 @@ impl Wiring<'_> {
                 code.local_get(parameter as u32);
             }
             code.i32_const(slot).call_indirect(self.tables.len() as u32, late.ty).end();
-            let name = late.import.map_or("import".to_owned(), |(interface, name)| format!("{interface}#{name}"));
+            let name =
+                late.import.map_or("import".to_owned(), |(interface, name)| format!("{interface:.64}#{name:.64}"));
             out.add_function(&name, late.ty, &stub);
         }
     }

@@ -3,7 +3,9 @@
 
 use std::collections::HashMap;
 
-use wasmparser::{ExternalKind, FuncType, Instance, MemoryType, TableType, TypeRef};
+use wasmparser::{
+    DataKind, ElementItems, ElementKind, ExternalKind, FuncType, Instance, MemoryType, TableType, TypeRef,
+};
 
 use super::{
     Result,
@@ -174,7 +176,33 @@ impl<'a> Wiring<'a> {
             part.globals.push(self.globals.len() as u32);
             self.globals.push((global.ty, value));
         }
+        self.check_segments(&part)?;
         self.parts.push(part);
+        Ok(())
+    }
+
+    /// One that does not fit must go on failing as it does, and not fit into the reserve.
+    fn check_segments(&self, part: &Part<'_>) -> Result<()> {
+        let check = |offset, length: u64, room: u64| match self.constant(part, offset)? {
+            Constant::I32(offset) if u64::from(offset as u32) + length <= room => Ok(()),
+            _ => unsupported("a segment does not fit its table or memory"),
+        };
+        for element in &part.module.elements {
+            if let ElementKind::Active { table_index, offset_expr } = &element.kind {
+                let length = match &element.items {
+                    ElementItems::Functions(items) => items.count(),
+                    ElementItems::Expressions(_, items) => items.count(),
+                };
+                let table = part.tables[table_index.unwrap_or(0) as usize];
+                check(offset_expr, length.into(), self.tables[table as usize].initial)?;
+            }
+        }
+        for data in &part.module.data {
+            if let DataKind::Active { memory_index, offset_expr } = &data.kind {
+                let memory = part.memories[*memory_index as usize];
+                check(offset_expr, data.data.len() as u64, self.memories[memory as usize].initial << 16)?;
+            }
+        }
         Ok(())
     }
 
