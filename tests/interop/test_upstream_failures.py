@@ -2,12 +2,13 @@
 
 import socket
 import threading
+import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from certificates import make_certificates, server_tls
-from gateway import ADA, read_until, send
+from gateway import ADA, connect, head, read_until, send
 from nginx import Nginx
 from upstream import Http2Upstream, Upstream
 
@@ -58,8 +59,20 @@ class Refuser(Upstream):
         # The reset would discard a reply that Nagle's algorithm still held.
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         read_until(connection, b"\r\n\r\n")
-        connection.sendall(b"HTTP/1.1 413 Content Too Large\r\nContent-Length: 9\r\n\r\nToo Large")
+        connection.sendall(b"HTTP/1.1 413 Content Too Large\r\nConnection: close\r\nContent-Length: 9\r\n\r\nToo Large")
         connection.close()
+
+
+class Hasty(Upstream):
+    """Answers at once, and only then reads the body."""
+
+    def finish_request(self, connection, address):
+        while connection.recv(1, socket.MSG_PEEK):
+            request = read_until(connection, b"\r\n\r\n")
+            connection.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n")
+            if request.startswith(b"POST"):
+                read_until(connection, b"end")
+            self.requests.append(address)
 
 
 def outcomes_of_uploads(server):
@@ -113,3 +126,15 @@ def test_an_early_413_from_nginx_reaches_the_client(proxy_to, certificates, tmp_
 def test_an_early_413_reaches_the_client_although_a_reset_follows(proxy_to, certificates, tls):
     with Refuser(tls=server_tls(certificates) if tls else None) as upstream:
         assert outcomes_of_uploads(proxy_to(upstream)) == {(413, True): TRIES}
+
+
+def test_a_connection_with_an_early_reply_is_not_used_again(proxy_to):
+    with Hasty() as upstream, connect((server := proxy_to(upstream)).port) as client:
+        client.sendall(head("POST", "/", ADA, {"Content-Length": 7}) + b"the ")
+        assert read_until(client, b"\r\n\r\n").startswith(b"HTTP/1.1 200")
+        client.sendall(b"end")
+        server.process.wait_until(lambda: upstream.requests)
+        time.sleep(0.2)
+        assert send(server.port, "/", ADA).status == 200
+        server.process.wait_until(lambda: len(upstream.requests) == 2)
+        assert len(set(upstream.requests)) == 2

@@ -57,9 +57,13 @@ async fn send_on(
         Sender::Http1(mut sender, task) => {
             *request.uri_mut() = if target == "/" { Uri::default() } else { target.clone().into() };
             request.headers_mut().entry(header::HOST).or_insert_with(|| pool.origin.host_header());
-            let unanswered = CloseOnDrop(&task);
+            let (unanswered, upload) = (CloseOnDrop(&task), request.body().progress());
             let response = sender.try_send_request(request).await?;
             std::mem::forget(unanswered);
+            // A server that answers before an upload ends may close at any moment, under the next client's request.
+            if !upload.is_over() {
+                return Ok(response.map(Body::new));
+            }
             // hyper says when both bodies have ended.
             if sender.is_ready() {
                 pool.put_back(Sender::Http1(sender, task));

@@ -32,13 +32,19 @@ struct Upload {
 
 impl Outgoing {
     pub(super) fn new(body: Body) -> Self {
-        let upload = || Arc::new(Mutex::new(Upload { moved_at: Instant::now(), broke: false, is_over: false }));
+        let is_over = has_nothing_left(&body);
+        let upload = || Arc::new(Mutex::new(Upload { moved_at: Instant::now(), broke: false, is_over }));
         Self { progress: Progress((!body.is_end_stream()).then(upload)), body }
     }
 
     pub(super) fn progress(&self) -> Progress {
         self.progress.clone()
     }
+}
+
+/// An HTTP/2 client may end its stream in a frame of its own, which nobody reads once the stated length is sent.
+fn has_nothing_left(body: &Body) -> bool {
+    body.is_end_stream() || body.size_hint().exact() == Some(0)
 }
 
 impl Progress {
@@ -76,7 +82,7 @@ impl http_body::Body for Outgoing {
         // Trailers come after the chain has decided, and some servers merge them into the headers.
         let frame = frame.filter(|frame| !frame.as_ref().is_ok_and(Frame::is_trailers));
         if let Some(upload) = &self.progress.0 {
-            let is_over = frame.is_none() || self.body.is_end_stream();
+            let is_over = frame.is_none() || has_nothing_left(&self.body);
             *upload.lock() = Upload { moved_at: Instant::now(), broke: matches!(frame, Some(Err(_))), is_over };
         }
         Poll::Ready(frame)
