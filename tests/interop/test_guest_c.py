@@ -189,7 +189,8 @@ def test_the_sample_is_the_guides_and_is_cheap_and_remembered(tmp_path, serve):
     assert server.upload("hello", component, headers=["x-api-key"], configs={"key": "k", "user": "ada"}).is_success
     assert [server.whoami({"x-api-key": key}) for key in "kkxx"] == ["ada"] * 2 + ["invalid_credentials"] * 2
     assert figures(server, "hello")["cacheHits"] == 2
-    assert figures(server, "hello")["peakMemory"] < 3 << 16
+    # Two pages of its own, and the optimiser's reserve of four.
+    assert figures(server, "hello")["peakMemory"] < 7 << 16
 
 
 def test_headers_and_credentials(ask):

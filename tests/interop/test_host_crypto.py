@@ -192,7 +192,7 @@ def test_passwords_wait_their_turn_without_holding_up_other_requests(serve):
     server = serve(chain_of(probe_entry(limits={"timeout": "4s"})), prefix=["taskset", "-c", "0"])
     slow = bcrypt.hashpw(b"x", bcrypt.gensalt(4)).decode().replace("$04$", "$12$")
     with ThreadPoolExecutor(60) as pool:
-        logins = [pool.submit(server.whoami, calls_header(["verify-password", n, slow])) for n in range(60)]
+        logins = [pool.submit(server.whoami, calls_header(["verify-password", b"%d" % n, slow])) for n in range(60)]
         answered_meanwhile = 0
         while not all(login.done() for login in logins):
             answered_meanwhile += server.http.get("/_auth/health").is_success
