@@ -136,7 +136,7 @@ impl Prepared {
 
     pub(crate) async fn call(self: &Arc<Self>, input: Input) -> Call {
         let mut deadline = Deadline::from_now(&self.grants.limits);
-        let _turn = match self.running.try_acquire() {
+        let turn = match self.running.try_acquire() {
             Ok(turn) => turn,
             Err(_) => {
                 let Ok(_place) = self.waiting.try_acquire() else {
@@ -150,6 +150,10 @@ impl Prepared {
             }
         };
         let call = self.lane.run(Box::pin(self.clone().run(input, deadline))).await;
+        drop(turn);
+        // Lets the thread's other ready requests make their calls before this one is answered. Replies then go
+        // out in batches, which halves the time spent on waking a proxy on the same machine.
+        tokio::task::yield_now().await;
         call.unwrap_or_else(|| Call::not_run(CRASHED))
     }
 
