@@ -13,7 +13,7 @@ fn check(component: &[u8]) {
     let Ok(guest) = Guest::read(component) else { return };
     let form = Form::ForServing { state: None, may_reserve: guest.has_one_thing_that_grows() };
     if let Ok(fused) = guest.leaves.iter().map(|leaf| leaf.wiring.fuse(form)).collect::<Result<Vec<_>, _>>() {
-        guest.around(&fused).unwrap();
+        guest.around(&fused, |_, function| function.len() % 2 == 0).unwrap();
     }
 }
 

@@ -167,6 +167,28 @@ fn a_guest_that_it_does_not_understand_runs_as_it_came() {
 }
 
 #[test]
+fn a_method_of_a_socket_traps_both_ways() {
+    let guest = r#"(component
+      (import "wasi:sockets/tcp@0.2.0" (instance $tcp
+        (export "tcp-socket" (type $socket (sub resource)))
+        (export "[method]tcp-socket.is-listening" (func (param "self" (borrow $socket)) (result bool)))))
+      (core func $ask (canon lower (func $tcp "[method]tcp-socket.is-listening")))
+      (core module $m
+        (import "" "ask" (func $ask (param i32) (result i32)))
+        (func $start (drop (call $ask (i32.const 1))))
+        (func (export "f"))
+        (start $start))
+      (core instance $i (instantiate $m (with "" (instance (export "ask" (func $ask))))))
+      (func (export "authenticate") (canon lift (core func $i "f"))))"#;
+    let deployment = Deployment::new();
+    deployment.write("g.wasm", wat::parse_str(guest).unwrap());
+    for (optimise, trap) in [(true, "uninitialized element"), (false, "unknown handle index")] {
+        let step = tried(&deployment, json!({"optimise": optimise}), "ada");
+        assert!(step["reason"].as_str().unwrap().contains(trap), "{step}");
+    }
+}
+
+#[test]
 fn a_slot_does_not_keep_the_pages_of_a_large_call() {
     let fill = "(memory.fill (i32.const 1048576) (i32.const 1) (i32.const 3145728))";
     let frame = include_str!("guest.wat").replace(r#""memory") 8"#, r#""memory") 64"#);

@@ -28,7 +28,7 @@ pub(crate) use self::{
     basis::{Basis, Detail, Details},
     grants::Grants,
 };
-pub(super) use self::{bindings::types, memory::OutOfMemory};
+pub(super) use self::{bindings::types, memory::OutOfMemory, wasi::always_traps};
 use crate::{chain::Verdict, connection::Connection, request::RequestLine};
 
 /// The bytes that a guest may hand over in one call or return value.

@@ -48,6 +48,12 @@ pub(super) fn link(linker: &mut Linker<Host>) -> wasmtime::Result<()> {
     Ok(())
 }
 
+/// Whether it is a method of a file or a socket. A guest can get a handle to neither.
+pub(crate) fn always_traps(interface: &str, function: &str) -> bool {
+    let interfaces = ["wasi:filesystem/types@0.2.", "wasi:sockets/tcp@0.2.", "wasi:sockets/udp@0.2."];
+    function.starts_with("[method]") && interfaces.iter().any(|start| interface.starts_with(start))
+}
+
 fn noted_clocks(host: &mut Host) -> WasiClocksCtxView<'_> {
     host.basis.impure = true;
     host.clocks()

@@ -55,6 +55,26 @@ fn exporting(items: &[(&str, &str)]) -> Vec<u8> {
     module(&items.iter().map(define).collect::<String>())
 }
 
+/// An instance that passes `note` on to `host` through a table. Slots 9 to 11 make the call trap, each in its own way.
+fn behind_a_shim(builder: &mut ComponentBuilder, host: u32, slot: u32) -> u32 {
+    let shim = module(&format!(
+        r#"(type $note (func (param i32) (result i32))) (table (export "slots") 11 funcref)
+        (func (export "note") (type $note) (call_indirect (type $note) (local.get 0) (i32.const {slot})))"#
+    ));
+    let shim = builder.core_module_raw(None, &shim);
+    let shim = builder.core_instantiate(None, shim, []);
+    let other = builder.core_module_raw(None, &module(r#"(func (export "other") (param i64))"#));
+    let other = builder.core_instantiate(None, other, []);
+    let filler = module(&format!(
+        r#"{HOST} (import "other" "other" (func (param i64))) (import "shim" "slots" (table 11 funcref))
+        (elem (i32.const 0) 1 1 1 0 0 0 0 0 0 1) (elem (i32.const 0) 0 0 0)"#
+    ));
+    let filler = builder.core_module_raw(None, &filler);
+    let arguments = [("host", host), ("other", other), ("shim", shim)];
+    builder.core_instantiate(None, filler, arguments.map(|(name, instance)| (name, ModuleArg::Instance(instance))));
+    shim
+}
+
 pub(crate) fn component(input: &mut Unstructured<'_>) -> Result<Vec<u8>> {
     use InstructionKind::{Control, Memory, Numeric, Parametric, Variable};
     // Only a guest that leaves its tables and segments alone gets a snapshot.
@@ -100,7 +120,10 @@ pub(crate) fn component(input: &mut Unstructured<'_>) -> Result<Vec<u8>> {
     function.params([("x", PrimitiveValType::U32)]).result(Some(PrimitiveValType::U32.into()));
     let note = builder.import("note", ComponentTypeRef::Func(ty));
     let note = builder.lower_func(None, note, []);
-    let host = builder.core_instantiate_exports(None, [("note", ExportKind::Func, note)]);
+    let mut host = builder.core_instantiate_exports(None, [("note", ExportKind::Func, note)]);
+    if input.arbitrary()? {
+        host = behind_a_shim(&mut builder, host, input.int_in_range(0..=11)?);
+    }
     let mut modules = Vec::new();
     for (index, (imports, exports, max_memories)) in plans.into_iter().enumerate() {
         let mut config = Config { max_memories, max_tables: max_memories, ..base.clone() };

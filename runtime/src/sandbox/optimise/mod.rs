@@ -19,7 +19,7 @@ use self::{
 use super::{
     Limits,
     engine::{MAX_CORE_INSTANCES, MAX_MEMORIES, MAX_TABLE_ELEMENTS, MAX_TABLES, TABLE_ELEMENT_BYTES},
-    host::clip,
+    host::{always_traps, clip},
 };
 use crate::units::Size;
 
@@ -93,11 +93,12 @@ fn rewrite(component: &[u8], level: Level) -> rewrite::Result<(Vec<u8>, Report)>
     let total = |of: fn(&Wiring<'_>) -> u64| guest.leaves.iter().map(|leaf| of(&leaf.wiring)).sum::<u64>();
     let (modules, table_elements) =
         (total(|wiring| wiring.module_count() as u64), total(|wiring| wiring.table_elements()));
+    let added_elements = total(|wiring| wiring.added_table_elements());
     // Fusing must not let in a guest that the sandbox refuses, nor our own tables shut one out.
     if modules > MAX_CORE_INSTANCES.into()
         || total(|wiring| wiring.memory_count().into()) > MAX_MEMORIES.into()
         || total(|wiring| wiring.table_count() as u64 + 1) > MAX_TABLES.into()
-        || table_elements > MAX_TABLE_ELEMENTS as u64
+        || table_elements + added_elements > MAX_TABLE_ELEMENTS as u64
     {
         return unsupported("it has too many modules, memories, tables or table elements");
     }
@@ -116,9 +117,9 @@ fn rewrite(component: &[u8], level: Level) -> rewrite::Result<(Vec<u8>, Report)>
         summary: clip(done.join("; ")),
         start_up_fuel,
         memory_at_start: fused.iter().map(|fused| fused.memory).sum::<u64>() + table_elements * TABLE_ELEMENT_BYTES,
-        added_memory: total(|wiring| wiring.late.len() as u64) * TABLE_ELEMENT_BYTES,
+        added_memory: added_elements * TABLE_ELEMENT_BYTES,
     };
-    Ok((guest.around(&fused)?, report))
+    Ok((guest.around(&fused, always_traps)?, report))
 }
 
 /// Adds to `done` how it went.

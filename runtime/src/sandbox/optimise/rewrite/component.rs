@@ -18,7 +18,7 @@ use super::{
     fuse::{Fused, LATE_TABLE, START, export_name},
     module::all,
     unsupported,
-    wiring::Wiring,
+    wiring::{Late, Wiring},
 };
 
 /// All that the rewrite knows how to move.
@@ -31,6 +31,10 @@ const FEATURES: WasmFeatures = WasmFeatures::WASM2
     .union(WasmFeatures::TAIL_CALL);
 
 const MAX_LEAVES: usize = 8;
+
+/// Whether every call of the host's function, named by its interface and its own name, ends in a trap.
+/// Such a function is not linked, since each one that is costs every instance some time.
+type AlwaysTraps = fn(&str, &str) -> bool;
 
 pub(crate) struct Guest<'a> {
     /// The components that have core modules. Most guests are one.
@@ -113,8 +117,8 @@ impl<'a> Guest<'a> {
     }
 
     /// The whole component, validated. `fused` has a module for each leaf.
-    pub(crate) fn around(&self, fused: &[Fused]) -> Result<Vec<u8>> {
-        let leaves = self.leaves.iter().zip(fused).map(|(leaf, fused)| leaf.rewrite(fused));
+    pub(crate) fn around(&self, fused: &[Fused], always_traps: AlwaysTraps) -> Result<Vec<u8>> {
+        let leaves = self.leaves.iter().zip(fused).map(|(leaf, fused)| leaf.rewrite(fused, always_traps));
         let mut leaves = leaves.collect::<Result<Vec<_>>>()?.into_iter();
         let component = match &self.wrapper {
             None => leaves.next().unwrap_or_default(),
@@ -134,7 +138,7 @@ impl<'a> Guest<'a> {
 }
 
 impl Leaf<'_> {
-    fn rewrite(&self, fused: &Fused) -> Result<Vec<u8>> {
+    fn rewrite(&self, fused: &Fused, always_traps: AlwaysTraps) -> Result<Vec<u8>> {
         let mut component = Component::new();
         add_module(&mut component, &fused.module);
         component.section(InstanceSection::new().instantiate::<_, &str>(0, []));
@@ -157,24 +161,31 @@ impl Leaf<'_> {
             }
         }
         if fused.has_start || !self.wiring.late.is_empty() {
-            self.add_finisher(&mut component, fused.has_start)?;
+            self.add_finisher(&mut component, fused.has_start, always_traps)?;
         }
         Ok(component.finish())
     }
 
     /// The module that fills the table of late functions, and then starts the guest.
-    fn add_finisher(&self, component: &mut Component, has_start: bool) -> Result<()> {
+    fn add_finisher(&self, component: &mut Component, has_start: bool, always_traps: AlwaysTraps) -> Result<()> {
         let wiring = &self.wiring;
         let (mut types, mut imports, mut elements) = (TypeSection::new(), ImportSection::new(), ElementSection::new());
-        let names: Vec<_> = (0..wiring.late.len()).map(|slot| slot.to_string()).collect();
-        for (late, name) in wiring.late.iter().zip(&names) {
-            imports.import("late", name, EntityType::Function(types.len()));
-            types.ty().func_type(&RoundtripReencoder.func_type(wiring.type_of(late).clone())?);
+        // The others' slots stay empty, and a call through an empty slot traps too.
+        let is_linked = |late: &Late<'_>| !late.import.is_some_and(|(interface, name)| always_traps(interface, name));
+        let linked: Vec<_> = (0..).zip(&wiring.late).filter(|(_, late)| is_linked(late)).collect();
+        let mut exports = Vec::new();
+        for run in linked.chunk_by(|(slot, _), (next, _)| slot + 1 == *next) {
+            let functions = (types.len()..).take(run.len()).collect();
+            elements.active(None, &ConstExpr::i32_const(run[0].0), Elements::Functions(functions));
+            for (slot, late) in run {
+                imports.import("late", &slot.to_string(), EntityType::Function(types.len()));
+                types.ty().func_type(&RoundtripReencoder.func_type(wiring.type_of(late).clone())?);
+                exports.push((slot.to_string(), ExportKind::Func, late.core_index));
+            }
         }
         let count = types.len();
         if count > 0 {
             imports.import("fused", LATE_TABLE, wiring.late_table());
-            elements.active(None, &ConstExpr::i32_const(0), Elements::Functions((0..count).collect()));
         }
         if has_start {
             imports.import("fused", START, EntityType::Function(count));
@@ -188,9 +199,8 @@ impl Leaf<'_> {
         module.section(&elements);
         add_module(component, &module.finish());
 
-        let late = wiring.late.iter().zip(&names).map(|(late, name)| (name, ExportKind::Func, late.core_index));
         let arguments = [("fused", ModuleArg::Instance(0)), ("late", ModuleArg::Instance(1))];
-        component.section(InstanceSection::new().export_items(late).instantiate(1, arguments));
+        component.section(InstanceSection::new().export_items(exports).instantiate(1, arguments));
         Ok(())
     }
 }
@@ -291,6 +301,7 @@ fn wire<'a>(sections: &[Section<'a>], imports_are_the_hosts: bool) -> Result<Wir
             _ => {}
         }
     }
+    wiring.shim = wiring.find_shim();
     Ok(wiring)
 }
 

@@ -8,7 +8,7 @@ use wasm_encoder::{
     NameSection, RefType, TableSection, TableType, TypeSection, ValType,
     reencode::{self, Reencode, RoundtripReencoder},
 };
-use wasmparser::Operator;
+use wasmparser::{ElementKind, Operator};
 
 use super::{
     Result, Unsupported,
@@ -92,8 +92,8 @@ impl Wiring<'_> {
             _ => 0,
         };
         let mut out = Sections::default();
-        for part in &self.parts {
-            self.copy_part(part, reserve > 0, state.is_none(), &mut out)?;
+        for index in 0..self.parts.len() {
+            self.copy_part(index, reserve > 0, state.is_none(), &mut out)?;
         }
         self.add_stubs(&mut out);
         self.add_tables(&mut out)?;
@@ -122,7 +122,8 @@ impl Wiring<'_> {
         Ok(Fused { module: self.assemble(out), has_start, memory, reserve: reserve * PAGE })
     }
 
-    fn copy_part(&self, part: &Part<'_>, has_reserve: bool, with_data: bool, out: &mut Sections) -> Result<()> {
+    fn copy_part(&self, index: usize, has_reserve: bool, with_data: bool, out: &mut Sections) -> Result<()> {
+        let (part, shim) = (&self.parts[index], self.shim.as_ref().filter(|shim| shim.part == index));
         let module = &part.module;
         for ty in &module.types {
             out.types.ty().func_type(&RoundtripReencoder.func_type(ty.clone())?);
@@ -135,10 +136,22 @@ impl Wiring<'_> {
             out.names.append(out.functions.len(), &name);
             out.functions.function(part.first_type + ty);
         }
+        for (ty, target) in module.functions.iter().zip(shim.iter().flat_map(|shim| &shim.targets)) {
+            let mut body = passing_on_arguments(&module.types[*ty as usize]);
+            body.instructions().call(self.index_of(*target)).end();
+            out.code.function(&body);
+        }
         let mut mover = Mover { wiring: self, part, has_reserve, referenced: &mut out.referenced };
         let mut copy = || {
-            module.bodies.iter().try_for_each(|body| mover.parse_function_body(&mut out.code, body.clone()))?;
-            module.elements.iter().try_for_each(|element| mover.parse_element(&mut out.elements, element.clone()))?;
+            for body in module.bodies.iter().filter(|_| shim.is_none()) {
+                mover.parse_function_body(&mut out.code, body.clone())?;
+            }
+            for mut element in module.elements.iter().cloned() {
+                if self.fills_the_shims_table(part, &element) {
+                    element.kind = ElementKind::Declared;
+                }
+                mover.parse_element(&mut out.elements, element)?;
+            }
             module.data.iter().filter(|_| with_data).try_for_each(|data| mover.parse_data(&mut out.data, data.clone()))
         };
         copy().map_err(|error| Unsupported(error.to_string().into()))
@@ -146,12 +159,8 @@ impl Wiring<'_> {
 
     fn add_stubs(&self, out: &mut Sections) {
         for (slot, late) in (0..).zip(&self.late) {
-            let mut stub = wasm_encoder::Function::new([]);
-            let mut code = stub.instructions();
-            for parameter in 0..self.type_of(late).params().len() {
-                code.local_get(parameter as u32);
-            }
-            code.i32_const(slot).call_indirect(self.tables.len() as u32, late.ty).end();
+            let mut stub = passing_on_arguments(self.type_of(late));
+            stub.instructions().i32_const(slot).call_indirect(self.late_table_index(), late.ty).end();
             let name =
                 late.import.map_or("import".to_owned(), |(interface, name)| format!("{interface:.64}#{name:.64}"));
             out.add_function(&name, late.ty, &stub);
@@ -159,18 +168,38 @@ impl Wiring<'_> {
     }
 
     fn add_tables(&self, out: &mut Sections) -> Result<()> {
+        let mut tables = Vec::new();
         for table in &self.tables {
-            out.tables.table(RoundtripReencoder.table_type(*table)?);
+            tables.push(RoundtripReencoder.table_type(*table)?);
         }
         if !self.late.is_empty() {
-            out.exports.export(LATE_TABLE, ExportKind::Table, out.tables.len());
-            out.tables.table(self.late_table());
+            match &self.shim {
+                Some(shim) => tables[shim.table as usize] = self.late_table(),
+                None => tables.push(self.late_table()),
+            }
+            out.exports.export(LATE_TABLE, ExportKind::Table, self.late_table_index());
+        }
+        for table in tables {
+            out.tables.table(table);
         }
         Ok(())
     }
 
+    fn late_table_index(&self) -> u32 {
+        self.shim.as_ref().map_or(self.tables.len() as u32, |shim| shim.table)
+    }
+
+    /// How many more table elements the fused module has than the guest had.
+    pub(crate) fn added_table_elements(&self) -> u64 {
+        (self.late.len() as u64).saturating_sub(self.shim_table_elements())
+    }
+
+    fn shim_table_elements(&self) -> u64 {
+        self.shim.as_ref().map_or(0, |shim| self.tables[shim.table as usize].initial)
+    }
+
     pub(super) fn late_table(&self) -> TableType {
-        let size = self.late.len() as u64;
+        let size = self.shim_table_elements() + self.added_table_elements();
         TableType { element_type: RefType::FUNCREF, table64: false, minimum: size, maximum: Some(size), shared: false }
     }
 
@@ -242,6 +271,15 @@ impl Wiring<'_> {
             .section(&names);
         module.finish()
     }
+}
+
+/// The start of a function, which puts its arguments on the stack for a call.
+fn passing_on_arguments(ty: &wasmparser::FuncType) -> wasm_encoder::Function {
+    let mut function = wasm_encoder::Function::new([]);
+    for parameter in 0..ty.params().len() {
+        function.instructions().local_get(parameter as u32);
+    }
+    function
 }
 
 /// Changes one module's indices to the fused module's.

@@ -15,6 +15,7 @@ mod constant;
 mod fuse;
 mod module;
 mod reserve;
+mod shim;
 mod wiring;
 
 use std::borrow::Cow;

@@ -11,6 +11,7 @@ use super::{
     Result,
     constant::Constant,
     module::{Module, Uses},
+    shim::Shim,
     unsupported,
 };
 
@@ -72,6 +73,8 @@ pub(super) struct Part<'a> {
 pub(crate) struct Wiring<'a> {
     pub(super) parts: Vec<Part<'a>>,
     pub(crate) late: Vec<Late<'a>>,
+    /// Set once all the instances are known.
+    pub(super) shim: Option<Shim>,
     pub(super) own_functions: u32,
     pub(super) tables: Vec<TableType>,
     pub(super) memories: Vec<MemoryType>,
