@@ -5,16 +5,18 @@
 
 import os
 import sys
+from collections.abc import Callable
 from typing import NoReturn
 
 from componentize_py_types import Err
 from wit_world.imports import config, connection, crypto, fetch, jwt, replay, request, types, verdict
 
 from . import _host, _snapshot
+from ._functions import equal, required_config
 from ._host import Certificate, Hash, Headers, NoReply
 from ._request import Request
 from ._text import printable
-from ._verdict import NotMine, Reject, Unavailable, judge
+from ._verdict import Actor, NotMine, Reject, Unavailable, judge
 
 HASHES = {hash.name.lower(): hash for hash in crypto.Hash}
 KINDS = {False: types.ActorKind.USER, True: types.ActorKind.SERVICE}
@@ -90,17 +92,21 @@ class WitWorld:
             raise Err(_describe(error)) from None
 
     def authenticate(self, headers: Headers) -> types.Actor | None:
-        try:
-            answer = judge(app.authenticate, Request(headers))
-        except BaseException as error:
-            _fail(error)
-        if answer.outcome == "accept":
-            return types.Actor(KINDS[answer.service], answer.id, list(answer.attributes.items()))
-        if answer.outcome == "reject":
-            verdict.reject(answer.reason)
-        elif answer.outcome == "unavailable":
-            verdict.unavailable(answer.reason)
-        return None
+        return _answer(app.authenticate, headers)
+
+
+def _answer(authenticate: Callable[[Request], object], headers: Headers) -> types.Actor | None:
+    try:
+        answer = judge(authenticate, Request(headers))
+    except BaseException as error:
+        _fail(error)
+    if answer.outcome == "accept":
+        return types.Actor(KINDS[answer.service], answer.id, list(answer.attributes.items()))
+    if answer.outcome == "reject":
+        verdict.reject(answer.reason)
+    elif answer.outcome == "unavailable":
+        verdict.unavailable(answer.reason)
+    return None
 
 
 def _describe(error: BaseException) -> str:
@@ -120,5 +126,22 @@ def _fail(error: BaseException) -> NoReturn:
     os.abort()
 
 
+def _warm_up() -> None:
+    """Python adapts code to its first runs. Made at build time, those are not paid for again in each instance."""
+
+    class StandIn(RealHost):
+        _config = staticmethod(str)
+        _equal = staticmethod(bytes.__eq__)
+
+    def sample(request: Request) -> Actor:
+        same = equal(request.header("key") or "", required_config("key"))
+        return Actor(request.bearer or "", service=same, attributes={"name": "value"})
+
+    _host.current = StandIn()
+    for _ in range(16):
+        _answer(sample, [("key", b"value"), ("authorization", b"Bearer value")])
+
+
 app = _snapshot.load_app()
+_warm_up()
 _host.current = RealHost()
