@@ -25,14 +25,23 @@ fn find<'a>(request: &Request<'a>, run: &Run<'_>) -> Result<&'a [u8], Verdict> {
     }
 }
 
+fn is_in_tokens(byte: &u8) -> bool {
+    byte.is_ascii_alphanumeric() | (*byte == b'-') | (*byte == b'_') | (*byte == b'.')
+}
+
 impl Token {
     /// A token of ours in quotes, after `Bearer` twice or under another scheme is a common slip, and
     /// must not reach a guest.
     fn is_misplaced(&self, request: &Request<'_>) -> bool {
         let Some(authorization) = request.authorization() else { return false };
+        // An outside issuer's token is one long word. `fold` reads it many bytes at a time, which `all` cannot.
+        let is_one_word = |text: &[u8]| text.iter().fold(true, |all, byte| all & is_in_tokens(byte));
+        if request.bearer().is_some_and(|bearer| is_one_word(bearer) && !bearer.ends_with(b".")) {
+            return false;
+        }
         let basic = Basic::parse(authorization);
         let places = basic.iter().flat_map(|basic| [basic.name(), basic.password()]).chain([authorization]);
-        let words = places.flat_map(|text| text.split(|byte| !byte.is_ascii_alphanumeric() && !b"-_.".contains(byte)));
+        let words = places.flat_map(|text| text.split(|byte| !is_in_tokens(byte)));
         let tokens = words.filter(|word| word.starts_with(b"eyJ")).map(|word| word.strip_suffix(b".").unwrap_or(word));
         tokens.filter(|token| Some(*token) != request.bearer()).take(4).any(|token| self.0.is_ours(token))
     }
