@@ -81,6 +81,7 @@ def outside_tokens(stage):
         "One RS256 token, repeated",
         Rival("the oidc entry", ours({"type": "oidc", "configs": configs}), one),
         Rival("the Python JWT guest, cache auto", ours(entry | {"component": guest("python-jwt")}), one),
+        Rival("an empty axum handler", f"http://127.0.0.1:{stage.empty_handler(SERVER_CORE)}{CHECK}", one),
         Rival("Envoy jwt_authn with its cache", checked(stage.envoy(envoy.jwt_authn(100, issuer))[1], one), one),
     )
     # Neither side remembers any, so a few thousand are as good as more.
