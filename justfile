@@ -30,7 +30,7 @@ guests:
 # Tests against real proxies, databases, clients, a broker and a browser; run `just guests` first
 interop *args:
     cargo build --all-features
-    {{ tools }} cd tests/interop; pytest --numprocesses 3 --dist loadfile {{ args }}
+    {{ tools }} cd tests/interop; pytest --numprocesses 3 --dist loadfile --durations 10 {{ args }}
 
 # Formatters, linters and type checkers, for every language
 lint:
