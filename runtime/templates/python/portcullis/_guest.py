@@ -130,8 +130,8 @@ def _warm_up() -> None:
     """Python adapts code to its first runs. Made at build time, those are not paid for again in each instance."""
 
     class StandIn(RealHost):
-        _config = staticmethod(str)
-        _equal = staticmethod(bytes.__eq__)
+        _config = staticmethod(lambda key: key)
+        _equal = staticmethod(lambda a, b: a == b)
 
     def sample(request: Request) -> Actor:
         same = equal(request.header("key") or "", required_config("key"))
