@@ -60,6 +60,7 @@ mod credentials;
 mod error;
 mod excluded;
 mod files;
+mod grpc_status;
 mod list;
 mod net;
 mod occasional;

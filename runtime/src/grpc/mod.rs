@@ -13,20 +13,11 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header, reque
 use http_body_util::{BodyExt, Full};
 use prost::Message;
 
+use crate::grpc_status::{self, CONTENT_TYPE, Code};
+
 const MAX_MESSAGE: usize = 256 << 10;
 const READ_TIMEOUT: Duration = Duration::from_secs(10);
-const CONTENT_TYPE: &str = "application/grpc";
 const STATUS: HeaderName = HeaderName::from_static("grpc-status");
-
-#[derive(Clone, Copy)]
-pub(crate) enum Code {
-    Ok = 0,
-    InvalidArgument = 3,
-    NotFound = 5,
-    PermissionDenied = 7,
-    Unavailable = 14,
-    Unauthenticated = 16,
-}
 
 /// Why a message cannot be used, with the HTTP status that says the same.
 pub(crate) type Unusable = (StatusCode, &'static str);
@@ -34,8 +25,7 @@ pub(crate) type Unusable = (StatusCode, &'static str);
 pub(crate) const TOO_SLOW: Unusable = (StatusCode::REQUEST_TIMEOUT, "The gRPC message came too slowly.");
 
 pub(crate) fn is_call(parts: &Parts) -> bool {
-    let kind = parts.headers.get(header::CONTENT_TYPE);
-    parts.method == Method::POST && kind.is_some_and(|kind| kind.as_bytes().starts_with(CONTENT_TYPE.as_bytes()))
+    parts.method == Method::POST && grpc_status::content_type(&parts.headers).is_some()
 }
 
 /// How long the caller will wait for the answer.

@@ -17,7 +17,15 @@ pub(crate) fn key_fetches() -> BTreeMap<String, Arc<Attempts>> {
 
 #[cfg(feature = "server")]
 pub(super) async fn counted<T, E>(entry: &str, fetch: impl Future<Output = Result<T, E>>) -> Result<T, E> {
-    let attempts = BY_ENTRY.lock().entry(entry.to_owned()).or_insert_with(|| Arc::new(Attempts::new())).clone();
+    // Uploaded guests come and go, and their names would pile up.
+    const MAX_ENTRIES: usize = 1000;
+    let attempts = {
+        let mut by_entry = BY_ENTRY.lock();
+        if by_entry.len() >= MAX_ENTRIES && !by_entry.contains_key(entry) {
+            by_entry.clear();
+        }
+        by_entry.entry(entry.to_owned()).or_insert_with(|| Arc::new(Attempts::new())).clone()
+    };
     attempts.count(fetch).await
 }
 

@@ -5,13 +5,9 @@ use http::{HeaderValue, StatusCode, header, request::Parts};
 
 use crate::{
     actor::header_value,
+    grpc_status::{self, Code},
     refusal::{Refusal, RefusalCode},
 };
-
-const GRPC: &str = "application/grpc";
-const PERMISSION_DENIED: u16 = 7;
-const UNAVAILABLE: u16 = 14;
-const UNAUTHENTICATED: u16 = 16;
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
@@ -34,20 +30,17 @@ impl IntoResponse for Refusal {
 /// for consent, so any client could get past it by naming this content type. We send the HTTP status that
 /// gRPC clients map to the same code, since some go by that and others by `grpc-status`.
 pub(super) fn in_the_callers_protocol(refusal: Refusal, request: &Parts) -> Response {
-    let is_grpc = |kind: &&HeaderValue| {
-        kind.as_bytes().get(..GRPC.len()).is_some_and(|start| start.eq_ignore_ascii_case(GRPC.as_bytes()))
-    };
-    let Some(content_type) = request.headers.get(header::CONTENT_TYPE).filter(is_grpc) else {
+    let Some(content_type) = grpc_status::content_type(&request.headers) else {
         return refusal.into_response();
     };
-    let (status, grpc_status) = match refusal.code() {
-        RefusalCode::Forbidden => (StatusCode::FORBIDDEN, PERMISSION_DENIED),
-        RefusalCode::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, UNAVAILABLE),
-        _ => (StatusCode::UNAUTHORIZED, UNAUTHENTICATED),
+    let (status, code) = match refusal.code() {
+        RefusalCode::Forbidden => (StatusCode::FORBIDDEN, Code::PermissionDenied),
+        RefusalCode::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, Code::Unavailable),
+        _ => (StatusCode::UNAUTHORIZED, Code::Unauthenticated),
     };
     let headers = [
         ("content-type", content_type.clone()),
-        ("grpc-status", grpc_status.into()),
+        ("grpc-status", (code as u16).into()),
         ("grpc-message", header_value(&refusal.to_string())),
     ];
     (status, headers).into_response()

@@ -4,7 +4,7 @@ use axum::{body::Body, response::Response};
 use prost::Message;
 
 use super::Operations;
-use crate::grpc::{self, Code};
+use crate::{grpc, grpc_status::Code};
 
 pub(crate) const GRPC_HEALTH_PATH: &str = "/grpc.health.v1.Health/Check";
 /// The empty name stands for the whole server.

@@ -71,11 +71,9 @@ impl Lease {
 
     /// Makes a body of unknown length end with the lease. It ends with an error, so that nobody takes a part for the
     /// whole, unless `may_just_end` is true. A body that states its length was allowed as a whole, and is left alone.
-    pub(super) fn limit(lease: Option<&Self>, body: Body, may_just_end: impl FnOnce() -> bool) -> Body {
+    pub(super) fn limit(lease: Option<&Self>, body: Body, may_just_end: bool) -> Body {
         match lease.filter(|_| body.size_hint().exact().is_none() && !body.is_end_stream()) {
-            Some(lease) => {
-                Body::new(Leased { body, end: Some(Box::pin(lease.clone().end())), may_just_end: may_just_end() })
-            }
+            Some(lease) => Body::new(Leased { body, end: Some(Box::pin(lease.clone().end())), may_just_end }),
             None => body,
         }
     }

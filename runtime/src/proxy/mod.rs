@@ -207,7 +207,7 @@ impl Proxy {
         {
             parts.headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
         }
-        let body = Outgoing::new(Lease::limit(lease.as_ref(), body, || false));
+        let body = Outgoing::new(Lease::limit(lease.as_ref(), body, false));
         let (progress, pool) = (body.progress(), if upgrade.is_some() { &self.upgrade_pool } else { &self.pool });
         let limit = self.settings.timeout.map_or(Duration::from_secs(60), |period| period.0);
         match progress.unless_stalled(limit, exchange::send(pool, parts, target, body)).await {
@@ -242,7 +242,7 @@ impl Proxy {
         *response.version_mut() = Version::HTTP_11;
         let (parts, body) = response.into_parts();
         // A browser drops an event that is not complete, and then reconnects.
-        let body = Lease::limit(lease.as_ref(), body, || headers::is_event_stream(&parts.headers));
+        let body = Lease::limit(lease.as_ref(), body, headers::is_event_stream(&parts.headers));
         Response::from_parts(parts, body)
     }
 }
