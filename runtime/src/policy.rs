@@ -150,7 +150,7 @@ impl Caller {
     }
 
     pub(crate) fn require_root(&self, action: &str) -> Result<()> {
-        self.allow_if(self.standing == Standing::RootOrSystem, action, "being the root user or the system")
+        self.allow_if(self.standing == Standing::RootOrSystem, action, "the root user or the system")
     }
 
     pub(crate) fn require_standing(&self, action: &str) -> Result<()> {
@@ -167,6 +167,6 @@ impl Caller {
             Standing::Unprivileged if needs != STANDING => format!(", and {STANDING}"),
             _ => String::new(),
         };
-        Err(Error::new(ErrorKind::Forbidden, format_args!("to {action} takes {needs}{also}")))
+        Err(Error::new(ErrorKind::Forbidden, format_args!("you may not {action}, since that needs {needs}{also}")))
     }
 }

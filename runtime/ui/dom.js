@@ -1,5 +1,6 @@
 // The parts that pages are built from. Strings only ever become text nodes.
 
+import { ApiError } from "./api.js";
 import * as format from "./format.js";
 
 /** @typedef {Node | string | false | null | undefined} Child */
@@ -92,8 +93,13 @@ export const empty = (picture, title, advice, action) =>
   h("div", "empty", h("span", "picture", icon(picture)), h("h2", {}, title), h("p", "muted", advice), action);
 
 /** @param {unknown} error @param {() => unknown} retry */
-export const failure = (error, retry) =>
-  h("div", { role: "alert" }, empty("alert", "This did not load", format.problem(error), button("Try again", retry)));
+export function failure(error, retry) {
+  const notice =
+    error instanceof ApiError && error.status === 403
+      ? empty("alert", "You have no access to this", format.problem(error))
+      : empty("alert", "This did not load", format.problem(error), button("Try again", retry));
+  return h("div", { role: "alert" }, notice);
+}
 
 /** @param {string} text */
 export function toast(text, tone = "") {

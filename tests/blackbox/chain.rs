@@ -279,6 +279,15 @@ fn naming_a_header_that_every_request_has_does_not_displace_the_cookie() {
 }
 
 #[test]
+fn a_guest_that_reads_cookies_does_not_keep_anyone_from_signing_in() {
+    let server = Server::with_guests(&[("g", always("by-ticket"), json!({"headers": ["cookie"]}))]);
+    assert_eq!(server.who(&[("cookie", "ticket=t")]), "by-ticket");
+    for other in ["theme=dark", "ticket=t"] {
+        assert_eq!(server.who(&[("cookie", &format!("{other}; PLAY_SESSION={}", jwt::session("ada")))]), "ada");
+    }
+}
+
+#[test]
 fn a_shadows_attribute_headers_are_guarded_too_and_explain_says_so() {
     let settings = json!({"headers": ["x"], "shadow": true, "attributeHeaders": {"email": "X-User-Email"}});
     let server = Server::with_guests(&[("g", echo(), settings)]);

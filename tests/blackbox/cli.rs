@@ -161,3 +161,17 @@ fn a_settings_file_is_blamed_for_its_own_mistakes() {
     assert!(run("sha256:").stderr.contains("`sha256` is empty, so any component is allowed"));
     run("header: x").fails_with("error: the guest's settings: ");
 }
+
+#[test]
+fn an_upload_says_which_settings_it_dropped() {
+    let server = Deployment::new().start();
+    server.deployment.write("g.wasm", guests::echo()).write("settings.yaml", "position: 1");
+    let upload = |flags: &[&str]| {
+        let done = server.deployment.run(&[&["guest", "upload", "g.wasm"], flags].concat());
+        assert!(done.success, "{}", done.stderr);
+        done.stderr.split_once("no longer has ").and_then(|(_, rest)| Some(rest.split_once(". `")?.0.to_owned()))
+    };
+    assert_eq!(upload(&["--headers", "x", "--set", "a=1", "--set", "b=2"]), None);
+    assert_eq!(upload(&["--unset", "a"]).unwrap(), "configs.a");
+    assert_eq!(upload(&["--settings", "settings.yaml"]).unwrap(), "headers, configs.b");
+}

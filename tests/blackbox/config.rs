@@ -90,6 +90,26 @@ fn an_entrys_fault_is_blamed_on_its_line() {
         deployment.configure(config).run(&["check"]).fails_with(expected);
     }
 }
+
+#[test]
+fn the_admin_listener_needs_an_address_of_its_own() {
+    let deployment = Deployment::new();
+    for admin in ["127.0.0.1:9002", "0.0.0.0:9002"] {
+        deployment.configure(json!({"server": {"adminListen": admin}}));
+        deployment.run(&["check"]).fails_with("server.adminListen: must not overlap 127.0.0.1:9002");
+        deployment.run(&["check", "--listen", "127.0.0.1:9003"]).ok();
+    }
+}
+
+#[test]
+fn explain_says_when_no_entry_was_asked() {
+    let deployment = Deployment::new();
+    deployment.configure(json!({"authentication": {"excludedPaths": ["/public/*"]}}));
+    assert!(
+        deployment.start().deployment.run(&["explain", "--path", "/public/a"]).ok().contains("the path is excluded")
+    );
+}
+
 #[test]
 fn a_lists_item_keeps_its_commas() {
     const ADMINS: &str = "*,ou=admins,dc=t";

@@ -104,6 +104,8 @@ fn explain_shows_each_step_and_leaves_no_trace() {
     assert!(steps[4]["fuel"].as_u64().unwrap() > 0 && answer["identity"]["actor"]["id"] == "ada");
     assert_eq!(server.metric(r#"guest_calls_total{entry="g"}"#), 0);
     assert!(server.deployment.run(&["explain", "-H", "x: ada"]).ok().ends_with("200: allowed as ada"));
+    let twice = server.deployment.run(&["explain", "-H", "authorization: a", "-H", "authorization: b"]).ok();
+    assert!(twice.ends_with("(two Authorization headers)"), "{twice}");
     server.api("POST explain", json!({"headers": [["a b", "c"]]})).expect_error(400, "headers[0]");
 }
 

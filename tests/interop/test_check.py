@@ -35,6 +35,7 @@ def warnings(tmp_path, config):
             "no wildcard",
         ),
         (chain_of(WITH_GROUPS, policies=BY_GROUP), "policies[0]: this grants nothing"),
+        ({"authentication": {"excludedPaths": ["/public*"]}}, "/public* matches only /public and the paths below it"),
         ({"login": {"ldap": LDAP | {"bindPassword": "hush"}}}, "login.ldap.bindPassword: this has no effect"),
         (
             chain_of({"type": "ldap", "configs": LDAP | {"url": "ldaps://127.0.0.1:1", "startTls": True}}),

@@ -6,6 +6,7 @@ import signal
 import subprocess
 
 import httpx
+import pytest
 import yaml
 from guest_project import shell
 from stores import KEY_HEADER, revoke, root_password, upload_keys, who
@@ -81,20 +82,40 @@ def test_a_pod_works_without_privileges_on_a_read_only_root_and_drains(postgres,
         server.stop()
 
 
-def test_the_manuals_backup_of_a_running_server_restores(serve, tmp_path):
-    section = (ROOT / "docs/deploy.md").read_text().split("## Backup and restore")[1]
-    backup, restore = re.findall(r"```sh\n(.*?)```", section, re.DOTALL)
-    server = serve(env=dict.fromkeys(["DATAHUB_TOKEN_SERVICE_SIGNING_KEY", "DATAHUB_TOKEN_SERVICE_SALT"]))
-    places = {"data": str(server.directory / "data"), "backup": str(tmp_path / "a backup")}
+def recipes(heading):
+    section = (ROOT / "docs/deploy.md").read_text().split(f"### {heading}")[1]
+    return re.findall(r"```sh\n(.*?)```", section, re.DOTALL)[:2]
+
+
+@pytest.mark.parametrize("kind", ["SQLite", "PostgreSQL"])
+def test_the_manuals_backup_of_a_running_server_restores_twice(serve, postgres, tmp_path, kind):
+    backup, restore = recipes(kind)
+    places = {"backup": str(tmp_path / "a backup")}
+    if kind == "SQLite":
+        server = serve(env=dict.fromkeys(["DATAHUB_TOKEN_SERVICE_SIGNING_KEY", "DATAHUB_TOKEN_SERVICE_SALT"]))
+        places["data"] = str(server.directory / "data")
+    else:
+        places["store"] = postgres.new_database()
+        server = serve({"store": places["store"]})
     kept, revoked_before, revoked_after = (server.issue("ada") for _ in range(3))
     revoke(server, revoked_before)
     upload_keys(server, "grace")
     shell(backup, tmp_path, env=places)
-    later = server.issue("ada")
-    revoke(server, revoked_after)
-    server.stop()
-    shell(restore, tmp_path, env=places)
-    server.start()
-    answers = [who(server, token) for token in [kept, revoked_before, revoked_after, later]]
-    assert (answers, server.whoami(KEY_HEADER)) == (["ada", "revoked", "ada", "invalid_credentials"], "grace")
+    assert all(path.stat().st_mode & 0o077 == 0 for path in [*tmp_path.glob("a backup"), *tmp_path.glob("a backup/*")])
+    for _ in range(2):
+        later = server.issue("ada")
+        revoke(server, revoked_after)
+        upload_keys(server, "eve")
+        server.stop()
+        shell(restore, tmp_path, env=places)
+        server.start()
+        answers = [who(server, token) for token in [kept, revoked_before, revoked_after, later]]
+        assert (answers, server.whoami(KEY_HEADER)) == (["ada", "revoked", "ada", "invalid_credentials"], "grace")
     assert server.http.post("/_auth/login", json={"username": "datahub", "password": root_password(server)}).is_success
+
+
+def test_a_restore_from_a_missing_backup_moves_nothing(tmp_path):
+    (tmp_path / "data").mkdir()
+    # Without `-e`, as in a terminal.
+    done = shell(f"set +e; {recipes('SQLite')[1]}", tmp_path, check=False, env={"data": "data", "backup": "typo"})
+    assert done.returncode != 0 and [path.name for path in tmp_path.iterdir()] == ["data"]

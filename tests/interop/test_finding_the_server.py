@@ -41,3 +41,11 @@ def test_a_store_that_the_listening_server_does_not_use_is_left_alone(serve, use
     done = create_token(user, "--config", config)
     assert done.returncode == 1 and "something listens on" in done.stderr and not (tmp_path / ".portcullis").exists()
     assert create_token(user, "--config", config, "--data-dir", tmp_path / ".portcullis").returncode == 0
+
+
+@pytest.mark.parametrize("command", [["reset-root-password"], ["store", "copy", "--to", "copy.db"]])
+def test_a_command_that_opens_the_store_does_not_take_the_default_one_by_mistake(serve, user, tmp_path, command):
+    assert create_token(user, "--data-dir", tmp_path / "share/portcullis").returncode == 0
+    server = serve(env=user)
+    done = subprocess.run([BINARY, *command], env=clean_environment(user), cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (1, "") and f"a server runs on {server.directory}/data" in done.stderr

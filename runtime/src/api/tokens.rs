@@ -32,7 +32,7 @@ pub(super) struct Token {
     owner_id: String,
     created_at: i64,
     expires_at: Option<i64>,
-    /// To within a minute.
+    /// It may be up to a minute too early.
     last_used_at: Option<i64>,
 }
 

@@ -52,7 +52,8 @@ impl Credential {
                 may_be_anonymous: false,
             }),
             1 => Ok(Self::InHeader),
-            0 if carried().any(is_secret_header) => Ok(Self::InHeader),
+            // A browser sends its other cookies unasked, so they must not displace the session.
+            0 if carried().any(|name| is_secret_header(name) && name != header::COOKIE) => Ok(Self::InHeader),
             0 if context.credential_cookies.iter().any(|name| request.cookie(name).is_some()) => Ok(Self::Weak),
             0 if carried().next().is_some() || request.session_cookie().is_some() => Ok(Self::Weak),
             0 => Ok(Self::None),
@@ -72,6 +73,8 @@ pub(super) struct Walk<'a> {
     an_entry_was_unavailable: bool,
     /// What the entries have said so far, for the log.
     reasons: String,
+    /// The entries that abstained without a reason, as guests do.
+    silent: Vec<&'a str>,
 }
 
 impl<'a> Walk<'a> {
@@ -89,11 +92,12 @@ impl<'a> Walk<'a> {
             an_entry_failed: false,
             an_entry_was_unavailable: false,
             reasons: String::new(),
+            silent: Vec::new(),
         })
     }
 
     /// The decision, and the stage of the entry that made it, if one did.
-    pub(super) async fn through(&mut self, entries: &[Arc<Entry>]) -> (Decision, Option<Stage>) {
+    pub(super) async fn through(&mut self, entries: &'a [Arc<Entry>]) -> (Decision, Option<Stage>) {
         let (dry_run, has_header_credential) = (self.steps.is_some(), self.credential == Credential::InHeader);
         for entry in entries.iter().filter(|entry| dry_run || !entry.rules.shadow) {
             let mut call = EntryCall { has_header_credential, dry_run, ..EntryCall::new(self.context) };
@@ -130,10 +134,12 @@ impl<'a> Walk<'a> {
     }
 
     /// The decision, if `outcome` ends the walk.
-    fn apply(&mut self, entry: &Arc<Entry>, outcome: EntryOutcome, call: &EntryCall<'_>) -> Option<Decision> {
+    fn apply(&mut self, entry: &'a Arc<Entry>, outcome: EntryOutcome, call: &EntryCall<'_>) -> Option<Decision> {
         if let Some(reason) = outcome.reason() {
             let separator = if self.reasons.is_empty() { "" } else { "; " };
             let _ = write!(self.reasons, "{separator}{}: {reason}", entry.name);
+        } else if matches!(outcome, EntryOutcome::Abstain(_)) {
+            self.silent.push(&entry.name);
         }
         let code = match outcome {
             EntryOutcome::Accept(actor) => {
@@ -158,8 +164,13 @@ impl<'a> Walk<'a> {
             Credential::None => RefusalCode::NoCredentials,
             Credential::Weak | Credential::InHeader => RefusalCode::InvalidCredentials,
         };
-        let reasons = std::mem::take(&mut self.reasons);
-        let reason = if reasons.is_empty() { "no entry accepted".into() } else { reasons };
+        let mut reason = std::mem::take(&mut self.reasons);
+        if reason.is_empty() {
+            reason.push_str("no entry accepted");
+        }
+        if !self.silent.is_empty() {
+            let _ = write!(reason, "; abstained: {}", self.silent.join(", "));
+        }
         RefusalWithReason { refusal: Refusal::new(code), reason, may_be_anonymous: self.may_be_anonymous() }
     }
 }
@@ -217,6 +228,14 @@ mod tests {
                 assert_eq!(decision(&entries).await, expected, "{first:?} before {stage:?}");
             }
         }
+    }
+
+    #[tokio::test]
+    async fn a_refusals_reason_names_the_entries_that_abstained() {
+        let (headers, context) = (HeaderMap::new(), ChainContext::default());
+        let entries = [EntryOutcome::Skip, EntryOutcome::Abstain(None)].map(|says| entry(Stage::Configured, says));
+        let (decision, _) = Walk::start(&Request::new(&headers), &context, None).ok().unwrap().through(&entries).await;
+        assert_eq!(decision.err().unwrap().reason, "no entry accepted; abstained: entry");
     }
 
     #[test]

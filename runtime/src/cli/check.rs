@@ -22,12 +22,16 @@ pub(super) struct Args {
     connect: bool,
     // Taken so that a command line for `serve` can be checked as it is.
     #[command(flatten)]
-    _serve: serve::Args,
+    serve: serve::Args,
 }
 
 pub(super) async fn run(args: &Args, setup: &Setup) -> anyhow::Result<()> {
     let config = setup.load()?;
     config.warn_of_an_open_gate();
+    // The Kafka gate listens only at `adminListen`.
+    if config.file.kafka.is_none() {
+        args.serve.address(&config)?;
+    }
     let (portcullis, ..) = prepare(setup, &config, Purpose::Try).await?;
     let checked =
         if setup.has_file() { "The config is valid" } else { "No --config was given; the default config is valid" };

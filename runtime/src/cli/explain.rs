@@ -71,8 +71,17 @@ pub(super) async fn run(request: &RequestArgs, remote: &Remote, setup: &Setup) -
     let question = request.question()?;
     let answer = remote.connect(setup, Purpose::Serve).await?.post("explain", &question).await?;
     let steps: String = answer["steps"].as_array().into_iter().flatten().map(describe).collect();
+    let accepted = |step: &Value| step["outcome"] == "accept" && step["shadow"] != true;
     let ending = match &answer["identity"] {
+        // A request can be refused before the first entry, or after one has accepted. No step then shows why.
+        Value::Null if steps.is_empty() || answer["steps"].as_array().into_iter().flatten().any(accepted) => {
+            format!("refused as {} ({})", field(&answer, "code"), field(&answer, "reason"))
+        }
         Value::Null => format!("refused as {}", field(&answer, "code")),
+        identity if steps.is_empty() => format!(
+            "allowed as {} without asking the chain: the path is excluded, it is a preflight, or authentication is off",
+            field(&identity["actor"], "id")
+        ),
         identity => format!("allowed as {}", field(&identity["actor"], "id")),
     };
     remote.print(&answer, format_args!("{steps}{}: {ending}", answer["status"]))

@@ -11,7 +11,7 @@ use super::{
     explain::RequestArgs,
     guest_args::GuestArgs,
     new,
-    output::{field, table, with_progress},
+    output::{field, printable, table, with_progress},
     setup::Setup,
     trial,
 };
@@ -46,6 +46,9 @@ pub(super) enum Command {
         /// The only headers that it sees; it is skipped when none is present
         #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
         headers: Vec<String>,
+        /// Remove one of its `configs`; repeat for more
+        #[arg(long, value_name = "KEY")]
+        unset: Vec<String>,
         /// Lower runs earlier
         #[arg(long, allow_negative_numbers = true)]
         position: Option<i64>,
@@ -80,8 +83,11 @@ pub(super) async fn run(command: Command, remote: &Remote, setup: &Setup) -> any
         Command::New(args) => new::run(&args)?,
         Command::Try { guest, request } => return trial::run(&guest, &request, remote.json, setup).await,
         Command::Test { guest, cases } => return cases::run(&guest, &cases, remote.json, setup).await,
-        Command::Upload { guest, name, headers, position, shadow } => {
+        Command::Upload { guest, name, headers, unset, position, shadow } => {
             let mut patch = guest.patch()?;
+            for key in unset {
+                patch.entry("configs").or_insert(json!({}))[key] = Value::Null;
+            }
             let flags = [
                 ("headers", json!(Some(headers).filter(|headers| !headers.is_empty()))),
                 ("position", json!(position)),
@@ -168,8 +174,20 @@ async fn upload(
 
     let client = remote.connect(setup, Purpose::Serve).await?;
     // A refusal in the middle of a large body would show as a broken pipe.
-    client.get("guests").await?;
+    let before = client.get("guests").await?;
     let (route, kind) = (route(name), format!("multipart/form-data; boundary={boundary}"));
     let live = with_progress("Uploading and compiling", client.send(http::Method::PUT, &route, &kind, form)).await?;
+    let previous = before["guests"].as_array().into_iter().flatten().find(|guest| guest["name"] == name);
+    let dropped: Vec<_> = previous.into_iter().flat_map(keys).filter(|key| !keys(&live).contains(key)).collect();
+    if !dropped.is_empty() {
+        eprintln!("This version no longer has {}. `guest rollback` undoes that.", printable(&dropped.join(", ")));
+    }
     remote.print(&live, now_live(&live, &client))
+}
+
+/// The keys of a version's settings and of its `configs`.
+fn keys(version: &Value) -> Vec<String> {
+    let settings = version["settings"].as_object().into_iter().flat_map(Map::keys).cloned();
+    let configs = version["configKeys"].as_array().into_iter().flatten().filter_map(Value::as_str);
+    settings.chain(configs.map(|key| format!("configs.{key}"))).collect()
 }

@@ -3,7 +3,7 @@
 use anyhow::ensure;
 use clap::Subcommand;
 
-use super::{output::say, setup::Setup};
+use super::{output::say, running, setup::Setup};
 use crate::{
     login::root,
     secret::Secret,
@@ -23,10 +23,19 @@ pub(super) enum StoreCommand {
     },
 }
 
+async fn own_store(setup: &Setup) -> anyhow::Result<Location> {
+    running::check_none_runs_elsewhere(setup).await?;
+    setup.store()
+}
+
 /// Opening would create a store, in what is most likely the wrong place.
 async fn open_existing(location: &Location) -> anyhow::Result<Store> {
     if let Location::Sqlite(path) = location {
-        ensure!(path.exists(), "there is no store at {}; give the server's --config and --data-dir", path.display());
+        ensure!(
+            path.exists(),
+            "there is no store at {}; give the same --config or --data-dir as the server",
+            path.display()
+        );
     }
     Ok(Store::open(location).await?)
 }
@@ -34,7 +43,7 @@ async fn open_existing(location: &Location) -> anyhow::Result<Store> {
 pub(super) async fn store(StoreCommand::Copy { from, to }: StoreCommand, setup: &Setup) -> anyhow::Result<()> {
     let from = match from {
         Some(from) => Location::parse(from.expose())?,
-        None => setup.store()?,
+        None => own_store(setup).await?,
     };
     let (from, to) = (open_existing(&from).await?, Store::open(&Location::parse(to.expose())?).await?);
     for (table, rows) in from.copy_to(&to).await? {
@@ -47,7 +56,8 @@ pub(super) async fn store(StoreCommand::Copy { from, to }: StoreCommand, setup: 
 }
 
 pub(super) async fn reset_root_password(setup: &Setup) -> anyhow::Result<()> {
-    say!("{}", root::reset(&open_existing(&setup.store()?).await?).await?.expose());
-    eprintln!("Sessions and tokens from before still work. To end them: portcullis token revoke --actor datahub");
+    say!("{}", root::reset(&open_existing(&own_store(setup).await?).await?).await?.expose());
+    let revoke = format!("portcullis token revoke --actor datahub{}", setup.flags());
+    eprintln!("Sessions and tokens from before still work. To end them: {revoke}");
     Ok(())
 }

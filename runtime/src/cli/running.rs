@@ -37,12 +37,7 @@ pub(super) async fn find(setup: &Setup) -> anyhow::Result<Option<PathBuf>> {
     if local::connect(&own).await.is_ok() {
         return Ok(Some(own));
     }
-    let mut running = Vec::new();
-    for link in links().filter(|_| !setup.names_a_deployment()) {
-        if is_our_server(&link).await {
-            running.push(fs::read_link(link)?);
-        }
-    }
+    let mut running = candidates(setup).await?;
     match &running[..] {
         [] => Ok(None),
         [only] if !own.join(SQLITE_FILE).exists() => {
@@ -57,6 +52,19 @@ pub(super) async fn find(setup: &Setup) -> anyhow::Result<Option<PathBuf>> {
     }
 }
 
+/// For a command that opens the store itself. Finding a server is not enough, since only its config names its store.
+pub(super) async fn check_none_runs_elsewhere(setup: &Setup) -> anyhow::Result<()> {
+    if local::connect(&setup.data_dir()?).await.is_err()
+        && let Some(data_dir) = candidates(setup).await?.pop()
+    {
+        bail!(
+            "a server runs on {}. This command opens the store itself, so give it the same --config or --data-dir as that server",
+            data_dir.display()
+        );
+    }
+    Ok(())
+}
+
 /// Fails if a server seems to run on another data directory, which would never see a change to this one's store.
 pub(super) async fn check_none_listens(setup: &Setup, address: std::net::SocketAddr) -> anyhow::Result<()> {
     let is_listening = matches!(timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await, Ok(Ok(_)));
@@ -67,6 +75,17 @@ pub(super) async fn check_none_listens(setup: &Setup, address: std::net::SocketA
         dir = setup.data_dir()?.display()
     );
     Ok(())
+}
+
+/// The data directories of this user's running servers, unless the flags say which deployment is meant.
+async fn candidates(setup: &Setup) -> io::Result<Vec<PathBuf>> {
+    let mut running = Vec::new();
+    for link in links().filter(|_| !setup.names_a_deployment()) {
+        if is_our_server(&link).await {
+            running.push(fs::read_link(link)?);
+        }
+    }
+    Ok(running)
 }
 
 fn links() -> impl Iterator<Item = PathBuf> {

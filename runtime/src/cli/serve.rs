@@ -22,6 +22,7 @@ use super::{
 use crate::{
     actor::ROOT,
     config::{Config, Listen},
+    error::Error,
     operations::Operations,
     runtime::{Portcullis, Purpose},
     server::{
@@ -37,6 +38,21 @@ pub(super) struct Args {
     /// The address to listen on, instead of the config's [default: 127.0.0.1:9002]
     #[arg(long, env = "PORTCULLIS_LISTEN", value_name = "ADDR")]
     listen: Option<Listen>,
+}
+
+impl Args {
+    pub(super) fn address(&self, config: &Config) -> anyhow::Result<SocketAddr> {
+        let address = self.listen.or(config.file.listen).map_or(DEFAULT_ADDRESS, |listen| listen.0);
+        let overlaps = |Listen(admin): Listen| {
+            let same_host = admin.ip() == address.ip() || admin.ip().is_unspecified() || address.ip().is_unspecified();
+            admin.port() == address.port() && admin.port() != 0 && admin.is_ipv4() == address.is_ipv4() && same_host
+        };
+        if config.file.server.admin_listen.is_some_and(overlaps) {
+            let error = Error::invalid(format_args!("must not overlap {address}, where the server listens"));
+            return Err(config.blame("server.adminListen", error).into());
+        }
+        Ok(address)
+    }
 }
 
 pub(super) async fn prepare(
@@ -67,10 +83,10 @@ pub(super) async fn serve(args: &Args, setup: &Setup) -> anyhow::Result<()> {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most_files, maximum: most_files });
 
     let (config, data_dir) = (setup.load()?, setup.data_dir()?);
+    let address = args.address(&config)?;
     let (portcullis, server, tls) = prepare(setup, &config, Purpose::Serve).await?;
     server.assertions.start(&portcullis).await.map_err(|error| config.blame("assertion", error))?;
     let server = Arc::new(server);
-    let address = args.listen.or(config.file.listen).map_or(DEFAULT_ADDRESS, |listen| listen.0);
     let socket = bind(address).with_context(|| format!("cannot listen on {address}"))?;
     let (leaving, delay) = (server.operations.clone(), config.file.server.shutdown_delay.0);
     serve_admin(&server.operations, &config)?;

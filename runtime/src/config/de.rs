@@ -9,13 +9,24 @@ use super::node::{Member, Node, Place, Value, pretty_key};
 use crate::{error::Error, units::FilePath};
 
 pub(crate) fn read<T: DeserializeOwned>(node: &Node) -> Result<T, Error> {
+    read_with_hints(node, |_, _| Vec::new())
+}
+
+/// `places_of` says where an unknown key would be right, apart from the section that it was found in.
+pub(super) fn read_with_hints<T: DeserializeOwned>(
+    node: &Node,
+    places_of: fn(key: &str, section: &str) -> Vec<String>,
+) -> Result<T, Error> {
     T::deserialize(node).map_err(|fault| {
-        let error = Error::invalid(fault.message);
-        let error = if fault.keys.is_empty() {
-            error
-        } else {
-            error.at(pretty_key(fault.keys.iter().rev().map(String::as_str)))
+        let section = pretty_key(fault.keys.iter().rev().map(String::as_str));
+        let hint = fault.unknown_key.map(|key| (places_of(&key, &section), key));
+        let error = match hint.filter(|(places, _)| !places.is_empty()) {
+            Some((places, key)) => {
+                Error::invalid(format_args!("unknown key `{key}`; did you mean `{}`?", places.join("` or `")))
+            }
+            None => Error::invalid(fault.message),
         };
+        let error = if fault.keys.is_empty() { error } else { error.at(section) };
         fault.place.unwrap_or_else(|| node.place.clone()).blame(error)
     })
 }
@@ -27,11 +38,12 @@ pub(crate) struct Fault {
     place: Option<Place>,
     /// Innermost first.
     keys: Vec<String>,
+    unknown_key: Option<String>,
 }
 
 impl de::Error for Fault {
     fn custom<T: fmt::Display>(message: T) -> Self {
-        Self { message: message.to_string(), place: None, keys: Vec::new() }
+        Self { message: message.to_string(), place: None, keys: Vec::new(), unknown_key: None }
     }
 
     fn invalid_type(_: de::Unexpected<'_>, expected: &dyn de::Expected) -> Self {
@@ -177,11 +189,9 @@ impl<'de> de::Deserializer<'de> for &Node {
             let key = first_word(&unknown.key);
             let likeness = |known: &str| strsim::jaro_winkler(&key.to_lowercase(), &known.to_lowercase());
             let nearest = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or(&"");
-            return Err(fault(format_args!(
-                "unknown key `{}`; the nearest known key is `{nearest}`",
-                key.escape_debug()
-            ))
-            .at(&unknown.place));
+            let fault =
+                fault(format_args!("unknown key `{}`; the nearest known key is `{nearest}`", key.escape_debug()));
+            return Err(Fault { unknown_key: Some(key.to_owned()), ..fault }.at(&unknown.place));
         }
         // A key with nothing after it keeps its default.
         visitor.visit_map(Members {

@@ -3,6 +3,7 @@
 mod assertion;
 pub(crate) mod de;
 mod login;
+mod misplaced;
 pub(crate) mod node;
 mod placeholders;
 #[cfg(feature = "server")]
@@ -50,7 +51,7 @@ pub(crate) struct Config {
 impl Config {
     /// `tree` has had its placeholders resolved.
     pub(crate) fn from_tree(tree: Node) -> Result<Self> {
-        let config = Self { file: de::read(&tree)?, tree };
+        let config = Self { file: de::read_with_hints(&tree, misplaced::places_of)?, tree };
         config.excluded_paths()?;
         config.store(None)?;
         config.check()?;
@@ -61,7 +62,7 @@ impl Config {
     pub(crate) fn with(mut self, changes: &[(String, Value)]) -> Result<Self> {
         if !changes.is_empty() {
             changes.iter().try_for_each(|(key, value)| self.tree.entry(key)?.merge_json(value))?;
-            self.file = de::read(&self.tree)?;
+            self.file = de::read_with_hints(&self.tree, misplaced::places_of)?;
             self.check()?;
         }
         Ok(self)

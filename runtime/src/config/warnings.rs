@@ -48,6 +48,11 @@ impl Config {
         self.warn_of_idle_policies(entries);
         let (file, warn) =
             (&self.file, |key: &str, why: &str| self.warn(key, format_args!("this has no effect, since {why}")));
+        let stems = file.authentication.excluded_paths.iter().filter_map(|path| path.strip_suffix('*'));
+        for stem in stems.filter(|stem| !stem.ends_with('/')) {
+            let meaning = format_args!("{stem}* matches only {stem} and the paths below it; write {stem}/*");
+            self.warn("authentication.excludedPaths", meaning);
+        }
         let copied = file.login.attributes();
         for attribute in file.login.attribute_headers.keys().filter(|attribute| !copied.contains(attribute)) {
             let why = format!("`{attribute}` is in neither `login.oidc.attributes` nor `login.ldap.attributes`");

@@ -48,7 +48,16 @@ fn anchors_and_merge_keys_work() {
 
 #[test]
 fn errors_name_the_file_the_line_and_the_cause() {
-    let cases: [(&[u8], &str); 10] = [
+    let cases: [(&[u8], &str); 13] = [
+        (b"excludedPaths: [/a]", "c.yaml:1: unknown key `excludedPaths`; did you mean `authentication.excludedPaths`?"),
+        (
+            b"authentication:\n  authenticators:\n    - {type: wasm, fuel: 1}",
+            "did you mean `authentication.authenticators[].limits.fuel` or `sandbox.uploads.limits.fuel`?",
+        ),
+        (
+            b"authentication:\n  authenticators:\n    - {type: anonymous, component: a.wasm}",
+            "unknown key `component`; the nearest known key is",
+        ),
         (
             b"listen: 127.0.0.1:1\nauthentcation: {}",
             "c.yaml:2: unknown key `authentcation`; the nearest known key is `authentication`",

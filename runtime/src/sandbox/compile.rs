@@ -60,6 +60,7 @@ impl Sandbox {
         }
         let source = source.await.map_err(Interrupted)?;
         wrap::check_magic(&source).map_err(Refused)?;
+        tracing::info!(digest, bytes = source.len(), "compiling a guest");
         let artifact = match &self.child {
             Some(child) => {
                 let functions = self.cache.as_ref().filter(|_| child.keeps_functions).and_then(cache::Cache::functions);

@@ -121,7 +121,7 @@ pub struct TokenInfo {
     pub created_at: i64,
     /// When it stops working, if ever.
     pub expires_at: Option<i64>,
-    /// When it was last used, to within a minute.
+    /// When it was last used. This may be up to a minute too early.
     pub last_used_at: Option<i64>,
 }
 
