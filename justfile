@@ -37,7 +37,15 @@ interop *args:
 lint:
     .ci/lint
 
-# Each cargo feature alone, the public API against the released one, and installs from the package and from git
+# A tarball and a wheel in dist/; needs only Rust, a C compiler, Python and maturin
+dist:
+    {{ tools }} .ci/dist
+
+# Build and run the container image, on stand-ins for its base images; needs root, buildah and debootstrap
+check-image:
+    .ci/check-image
+
+# Each cargo feature alone, the public API against the released one, and each way to install
 release-checks:
     .ci/release-checks
 
@@ -54,6 +62,7 @@ bench-costs *names: bench-parts
 
 # Beside Envoy: any of the functions in tests/bench/http_bench.py
 bench-http *names: bench-parts
+    cargo build --release
     {{ tools }} {{ release }} PYTHONPATH=tests/interop python tests/bench/http_bench.py {{ names }}
 
 # On PostgreSQL and Kafka: `revocation_spread` or `kafka`
@@ -62,7 +71,7 @@ bench-cluster *names: bench-parts
 
 [private]
 bench-parts:
-    cargo build --release --all-features --bin portcullis --example peers
+    cargo build --release --all-features --bin portcullis --example peers --bench costs
     {{ tools }} CARGO_TARGET_DIR=$PORTCULLIS_TOOLS/guest-target WASM_TARGET=wasm32-unknown-unknown tests/bench/envoy-filter/build.sh
     {{ tools }} {{ release }} PYTHONPATH=tests/interop python tests/bench/guests.py
 
