@@ -280,10 +280,17 @@ fn naming_a_header_that_every_request_has_does_not_displace_the_cookie() {
 
 #[test]
 fn a_guest_that_reads_cookies_does_not_keep_anyone_from_signing_in() {
-    let server = Server::with_guests(&[("g", always("by-ticket"), json!({"headers": ["cookie"]}))]);
-    assert_eq!(server.who(&[("cookie", "ticket=t")]), "by-ticket");
-    for other in ["theme=dark", "ticket=t"] {
-        assert_eq!(server.who(&[("cookie", &format!("{other}; PLAY_SESSION={}", jwt::session("ada")))]), "ada");
+    let (settings, session) = (json!({"headers": ["cookie"]}), jwt::session("ada"));
+    for (guest, alone, with_session) in [
+        (always("grace"), "grace", "grace"),
+        (abstains(), "invalid_credentials", "ada"),
+        (says("reject", ""), "invalid_credentials", "ada"),
+    ] {
+        let server = Server::with_guests(&[("g", guest, settings.clone())]);
+        assert_eq!(server.who(&[("cookie", "ticket=t")]), alone);
+        let both = format!("ticket=t; PLAY_SESSION={session}");
+        assert_eq!(server.who(&[("cookie", &both)]), with_session);
+        assert_ne!(server.who(&[("cookie", &both), ("authorization", "Bearer abc")]), "ada");
     }
 }
 

@@ -38,6 +38,8 @@ enum Credential {
     None,
     /// A cookie, or a header that an entry names and that holds no secret, such as `Host`.
     Weak,
+    /// A `Cookie` header that a guest names. Only the guest can tell whether its own cookie is among those.
+    GuestsCookies,
     /// A header that holds a secret. Cookies are then ignored.
     InHeader,
 }
@@ -52,8 +54,8 @@ impl Credential {
                 may_be_anonymous: false,
             }),
             1 => Ok(Self::InHeader),
-            // A browser sends its other cookies unasked, so they must not displace the session.
             0 if carried().any(|name| is_secret_header(name) && name != header::COOKIE) => Ok(Self::InHeader),
+            0 if carried().any(|name| name == header::COOKIE) => Ok(Self::GuestsCookies),
             0 if context.credential_cookies.iter().any(|name| request.cookie(name).is_some()) => Ok(Self::Weak),
             0 if carried().next().is_some() || request.session_cookie().is_some() => Ok(Self::Weak),
             0 => Ok(Self::None),
@@ -98,8 +100,27 @@ impl<'a> Walk<'a> {
 
     /// The decision, and the stage of the entry that made it, if one did.
     pub(super) async fn through(&mut self, entries: &'a [Arc<Entry>]) -> (Decision, Option<Stage>) {
-        let (dry_run, has_header_credential) = (self.steps.is_some(), self.credential == Credential::InHeader);
-        for entry in entries.iter().filter(|entry| dry_run || !entry.rules.shadow) {
+        let has_header_credential = matches!(self.credential, Credential::InHeader | Credential::GuestsCookies);
+        let first = self.ask(entries.iter(), has_header_credential).await;
+        if first.0.is_ok() || self.credential != Credential::GuestsCookies {
+            return first;
+        }
+        // A browser sends stale and unrelated cookies unasked, so those must not hide the session or an issuer's cookie.
+        let cookie_readers = entries.iter().filter(|entry| entry.stage == Stage::Token || entry.rules.cookie.is_some());
+        let second = self.ask(cookie_readers, false).await;
+        if second.1.is_some() { second } else { first }
+    }
+
+    async fn ask(
+        &mut self,
+        entries: impl Iterator<Item = &'a Arc<Entry>>,
+        has_header_credential: bool,
+    ) -> (Decision, Option<Stage>) {
+        let dry_run = self.steps.is_some();
+        for entry in entries {
+            if entry.rules.shadow && !dry_run {
+                continue;
+            }
             let mut call = EntryCall { has_header_credential, dry_run, ..EntryCall::new(self.context) };
             let outcome = match entry.stage {
                 Stage::Anonymous if !self.may_be_anonymous() => EntryOutcome::Skip,
@@ -162,7 +183,7 @@ impl<'a> Walk<'a> {
         let code = match self.credential {
             _ if self.an_entry_was_unavailable => RefusalCode::Unavailable,
             Credential::None => RefusalCode::NoCredentials,
-            Credential::Weak | Credential::InHeader => RefusalCode::InvalidCredentials,
+            Credential::Weak | Credential::GuestsCookies | Credential::InHeader => RefusalCode::InvalidCredentials,
         };
         let mut reason = std::mem::take(&mut self.reasons);
         if reason.is_empty() {

@@ -2,6 +2,7 @@
 
 use std::{path::PathBuf, process::ExitCode};
 
+use anyhow::ensure;
 use clap::{Args, Subcommand};
 use serde_json::{Map, Value, json};
 
@@ -175,10 +176,20 @@ async fn upload(
     let client = remote.connect(setup, Purpose::Serve).await?;
     // A refusal in the middle of a large body would show as a broken pipe.
     let before = client.get("guests").await?;
+    let previous = before["guests"].as_array().into_iter().flatten().find(|guest| guest["name"] == name);
+    let had = previous.map(keys).unwrap_or_default();
+    // A config can be a credential, so a misspelt name must not look like a revocation.
+    for (key, _) in patch.get("configs").and_then(Value::as_object).into_iter().flatten().filter(|(_, to)| to.is_null())
+    {
+        ensure!(
+            had.contains(&format!("configs.{key}")),
+            "--unset: {name} has no such config; `guest show` lists its keys"
+        );
+    }
     let (route, kind) = (route(name), format!("multipart/form-data; boundary={boundary}"));
     let live = with_progress("Uploading and compiling", client.send(http::Method::PUT, &route, &kind, form)).await?;
-    let previous = before["guests"].as_array().into_iter().flatten().find(|guest| guest["name"] == name);
-    let dropped: Vec<_> = previous.into_iter().flat_map(keys).filter(|key| !keys(&live).contains(key)).collect();
+    let has = keys(&live);
+    let dropped: Vec<_> = had.into_iter().filter(|key| !has.contains(key)).collect();
     if !dropped.is_empty() {
         eprintln!("This version no longer has {}. `guest rollback` undoes that.", printable(&dropped.join(", ")));
     }
