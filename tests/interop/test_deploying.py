@@ -93,7 +93,7 @@ def test_the_manuals_backup_of_a_running_server_restores_twice(serve, postgres, 
     places = {"backup": str(tmp_path / "a backup")}
     if kind == "SQLite":
         server = serve(env=dict.fromkeys(["DATAHUB_TOKEN_SERVICE_SIGNING_KEY", "DATAHUB_TOKEN_SERVICE_SALT"]))
-        places["data"] = str(server.directory / "data")
+        places["data"] = f"{server.directory}/data/"
     else:
         places["store"] = postgres.new_database()
         server = serve({"store": places["store"]})
@@ -107,6 +107,9 @@ def test_the_manuals_backup_of_a_running_server_restores_twice(serve, postgres, 
         revoke(server, revoked_after)
         upload_keys(server, "eve")
         server.stop()
+        if kind == "PostgreSQL":
+            places["empty"] = postgres.new_database()
+            server.write_config({"store": places["empty"]})
         shell(restore, tmp_path, env=places)
         server.start()
         answers = [who(server, token) for token in [kept, revoked_before, revoked_after, later]]
@@ -116,6 +119,7 @@ def test_the_manuals_backup_of_a_running_server_restores_twice(serve, postgres, 
 
 def test_a_restore_from_a_missing_backup_moves_nothing(tmp_path):
     (tmp_path / "data").mkdir()
+    (tmp_path / "data/portcullis.db").touch()
     # Without `-e`, as in a terminal.
     done = shell(f"set +e; {recipes('SQLite')[1]}", tmp_path, check=False, env={"data": "data", "backup": "typo"})
-    assert done.returncode != 0 and [path.name for path in tmp_path.iterdir()] == ["data"]
+    assert done.returncode != 0 and [path.name for path in tmp_path.glob("data/*")] == ["portcullis.db"]
