@@ -58,7 +58,7 @@ def avro_record():
 
 
 def kafka(stage):
-    broker, schema = stage.enter_context(Broker(heap="1g")), stage.folder() / "proposal.avsc"
+    broker, schema = stage.enter_context(Broker(java_options=["-Xmx1g"])), stage.folder() / "proposal.avsc"
     schema.write_text(getMetadataChangeProposalSchema())
     for kind, record in [("JSON", json_record), ("Avro", avro_record)]:
         gate_beside_copy(stage, broker, schema, kind, *record())

@@ -22,8 +22,8 @@ MAX_RECORD = 5 << 20
 class Broker:
     """`with Broker() as broker`. `address` is open to all; with `certificates`, `secure_address` wants TLS and SASL."""
 
-    def __init__(self, certificates=None, heap="512m"):
-        self.certificates, self.heap, self.process = certificates, heap, None
+    def __init__(self, certificates=None, java_options=("-Xmx512m", "-XX:TieredStopAtLevel=1")):
+        self.certificates, self.java_options, self.process = certificates, java_options, None
         self.port, self.secure_port, self.controller_port = free_port(), free_port(), free_port()
         self.address, self.secure_address = f"127.0.0.1:{self.port}", f"127.0.0.1:{self.secure_port}"
         self.client_settings = {"bootstrap.servers": self.address, "log_level": 2, "enable.metrics.push": False}
@@ -44,7 +44,7 @@ class Broker:
         shutil.rmtree(self.directory)
 
     def _java(self, *args):
-        return [tool("java"), f"-Xmx{self.heap}", "-XX:+UseSerialGC", "-cp", f"{TOOLS}/kafka/*", *args]
+        return [tool("java"), *self.java_options, "-XX:+UseSerialGC", "-cp", f"{TOOLS}/kafka/*", *args]
 
     def _format(self):
         listeners = f"PLAINTEXT://{self.address}" + (f",SASL_SSL://{self.secure_address}" if self.certificates else "")
