@@ -172,7 +172,7 @@ fn an_upload_says_which_settings_it_dropped() {
         done.stderr.split_once("no longer has ").and_then(|(_, rest)| Some(rest.split_once(". `")?.0.to_owned()))
     };
     assert_eq!(upload(&["--headers", "x", "--set", "a=1", "--set", "b=2"]), None);
-    server.deployment.run(&words("guest upload g.wasm --unset c")).fails_with("has no such config");
+    server.deployment.run(&words("guest upload g.wasm --unset c")).fails_with(r#"has no config "c""#);
     assert_eq!(upload(&["--unset", "a"]).unwrap(), "configs.a");
     assert_eq!(upload(&["--settings", "settings.yaml"]).unwrap(), "headers, configs.b");
 }

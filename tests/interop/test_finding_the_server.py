@@ -49,3 +49,15 @@ def test_a_command_that_opens_the_store_does_not_take_the_default_one_by_mistake
     server = serve(env=user)
     done = subprocess.run([BINARY, *command], env=clean_environment(user), cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (1, "") and f"a server runs on {server.directory}/data" in done.stderr
+
+
+def test_the_root_password_is_not_reset_in_a_store_that_the_server_has_left(serve, user, tmp_path):
+    server = serve(env=user)
+    command = [BINARY, "reset-root-password", "--data-dir", server.directory / "data"]
+    assert subprocess.run(command, env=clean_environment(user), capture_output=True).returncode == 0
+    server.stop()
+    server.write_config({"store": tmp_path / "another.db"})
+    server.start()
+    done = subprocess.run(command, env=clean_environment(user), capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (1, "") and "with another store" in done.stderr
+    assert server.cli("reset-root-password").returncode == 0

@@ -183,7 +183,7 @@ async fn upload(
     {
         ensure!(
             had.contains(&format!("configs.{key}")),
-            "--unset: {name} has no such config; `guest show` lists its keys"
+            "--unset: {name} has no config {key:?}; `guest show` lists its keys"
         );
     }
     let (route, kind) = (route(name), format!("multipart/form-data; boundary={boundary}"));

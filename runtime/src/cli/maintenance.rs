@@ -24,18 +24,15 @@ pub(super) enum StoreCommand {
 }
 
 async fn own_store(setup: &Setup) -> anyhow::Result<Location> {
-    running::check_none_runs_elsewhere(setup).await?;
-    setup.store()
+    let store = setup.store()?;
+    running::check_none_has_another_store(setup, &store).await?;
+    Ok(store)
 }
 
 /// Opening would create a store, in what is most likely the wrong place.
 async fn open_existing(location: &Location) -> anyhow::Result<Store> {
     if let Location::Sqlite(path) = location {
-        ensure!(
-            path.exists(),
-            "there is no store at {}; give the same --config or --data-dir as the server",
-            path.display()
-        );
+        ensure!(path.exists(), "there is no store at {}; give the server's --config and --data-dir", path.display());
     }
     Ok(Store::open(location).await?)
 }

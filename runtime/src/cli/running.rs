@@ -5,16 +5,27 @@
 
 use std::{
     fs, io,
-    os::unix::{ffi::OsStrExt, fs::symlink},
+    os::unix::{
+        ffi::OsStrExt,
+        fs::{MetadataExt, symlink},
+    },
     path::{Path, PathBuf},
     time::Duration,
 };
 
 use anyhow::{bail, ensure};
-use tokio::{net::TcpStream, time::timeout};
+use tokio::{
+    net::{TcpStream, UnixStream},
+    time::timeout,
+};
 
 use super::setup::Setup;
-use crate::{files, secret::sha256, server::listener::local, store::SQLITE_FILE};
+use crate::{
+    files,
+    secret::sha256,
+    server::listener::local,
+    store::{Location, SQLITE_FILE},
+};
 
 const MAX_LINKS: usize = 1000;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -52,17 +63,29 @@ pub(super) async fn find(setup: &Setup) -> anyhow::Result<Option<PathBuf>> {
     }
 }
 
-/// For a command that opens the store itself. Finding a server is not enough, since only its config names its store.
-pub(super) async fn check_none_runs_elsewhere(setup: &Setup) -> anyhow::Result<()> {
-    if local::connect(&setup.data_dir()?).await.is_err()
-        && let Some(data_dir) = candidates(setup).await?.pop()
-    {
+/// For a command that opens `store` itself. Finding a server is not enough, since only its config names its store.
+pub(super) async fn check_none_has_another_store(setup: &Setup, store: &Location) -> anyhow::Result<()> {
+    let own = setup.data_dir()?;
+    let other = match (local::connect(&own).await, store) {
+        (Ok(socket), Location::Sqlite(file)) => (has_open(&socket, file) == Some(false)).then_some(own),
+        (Ok(_), _) => None,
+        (Err(_), _) => candidates(setup).await?.pop(),
+    };
+    if let Some(data_dir) = other {
         bail!(
-            "a server runs on {}. This command opens the store itself, so give it the same --config or --data-dir as that server",
+            "a server runs on {}, with another store than this command would open; give the server's --config and --data-dir",
             data_dir.display()
         );
     }
     Ok(())
+}
+
+/// Whether the process at the other end has `file` open. `None` if we cannot tell, as from another container.
+fn has_open(socket: &UnixStream, file: &Path) -> Option<bool> {
+    let identity = |path: &Path| fs::metadata(path).ok().map(|found| (found.dev(), found.ino()));
+    let open_files = fs::read_dir(format!("/proc/{}/fd", socket.peer_cred().ok()?.pid()?)).ok()?;
+    let open_files: Vec<_> = open_files.flatten().filter_map(|open| identity(&open.path())).collect();
+    (!open_files.is_empty()).then(|| identity(file).is_some_and(|wanted| open_files.contains(&wanted)))
 }
 
 /// Fails if a server seems to run on another data directory, which would never see a change to this one's store.

@@ -21,6 +21,9 @@ pub(super) fn read_with_hints<T: DeserializeOwned>(
         let section = pretty_key(fault.keys.iter().rev().map(String::as_str));
         let hint = fault.unknown_key.map(|key| (places_of(&key, &section), key));
         let error = match hint.filter(|(places, _)| !places.is_empty()) {
+            Some((places, key)) if places == [&*key] => {
+                Error::invalid(format_args!("unknown key `{key}`; did you mean it for the top level?"))
+            }
             Some((places, key)) => {
                 Error::invalid(format_args!("unknown key `{key}`; did you mean `{}`?", places.join("` or `")))
             }

@@ -48,7 +48,8 @@ fn anchors_and_merge_keys_work() {
 
 #[test]
 fn errors_name_the_file_the_line_and_the_cause() {
-    let cases: [(&[u8], &str); 13] = [
+    let cases: [(&[u8], &str); 14] = [
+        (b"server: {listen: here}", "server: unknown key `listen`; did you mean it for the top level?"),
         (b"excludedPaths: [/a]", "c.yaml:1: unknown key `excludedPaths`; did you mean `authentication.excludedPaths`?"),
         (
             b"authentication:\n  authenticators:\n    - {type: wasm, fuel: 1}",
