@@ -22,7 +22,7 @@ test:
 guests:
     {{ tools }} export CARGO_TARGET_DIR=$PORTCULLIS_TOOLS/guest-target; \
     WASM_TARGET=wasm32-unknown-unknown guests/api-key/build.sh; \
-    wasm-tools component new guests/api-key/api-key.wasm -o guests/api-key/api-key.wasm; \
+    jco new guests/api-key/api-key.wasm -o guests/api-key/api-key.wasm; \
     chmod -x guests/api-key/api-key.wasm; \
     test "$(wc -c < guests/api-key/api-key.wasm)" -lt 100000; \
     for guest in guests/{htpasswd,introspection,jwt,signed-request,signed-ticket,spiffe,trusted-network} tests/guests/*; do $guest/build.sh; done

@@ -31,7 +31,7 @@ NOT_EXCLUDED = [
 def chain(directory):
     """An `authentication` section with excluded paths, and badge.wat reading `X-Badge`."""
     component = directory / "badge.wasm"
-    subprocess.run([tool("wasm-tools"), "parse", Path(__file__).with_name("badge.wat"), "-o", component], check=True)
+    subprocess.run([tool("jco"), "parse", Path(__file__).with_name("badge.wat"), "-o", component], check=True)
     badge = {"type": "wasm", "component": component, "headers": ["x-badge"], "limits": {"timeout": "10s"}}
     badge["attributeHeaders"] = {"email": "X-User-Email"}
     return {"excludedPaths": "/health,/public/*", "authenticators": [badge]}

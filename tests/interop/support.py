@@ -34,8 +34,8 @@ SECRETS = {
 
 def tool(name):
     """The path of a program. A missing one fails the test."""
-    places = [TOOLS / "venv/bin", TOOLS / "node/node_modules/.bin", os.environ["PATH"], "/usr/sbin"]
-    places.append(TOOLS / "unpacked/usr/bin")
+    places = [TOOLS / "venv/bin", TOOLS / "conda/bin", TOOLS / "node/node_modules/.bin"]
+    places += [os.environ["PATH"], "/usr/sbin", TOOLS / "unpacked/usr/bin"]
     path = shutil.which(name, path=os.pathsep.join(map(str, places)))
     assert path, f"{name} is not installed; run .ci/install"
     return path

@@ -23,6 +23,7 @@ BODY = """
 def misbehaving_guest(directory):
     frame = (ROOT / "tests/blackbox/guest.wat").read_text()
     text = frame.replace(";; IMPORTS", POLL).replace(";; TEXT", "guest").replace(";; BODY", BODY)
-    path = directory / "misbehaving.wasm"
-    subprocess.run([tool("wasm-tools"), "parse", "-o", path, "-"], input=text, text=True, check=True)
+    source, path = directory / "misbehaving.wat", directory / "misbehaving.wasm"
+    source.write_text(text)
+    subprocess.run([tool("jco"), "parse", source, "-o", path], check=True)
     return path
