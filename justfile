@@ -56,8 +56,9 @@ release-checks:
 public-api:
     {{ tools }} python .ci/public_api.py > tests/fixtures/public-api.txt
 
-# Every benchmark; needs two idle cores and about half an hour
-bench: bench-costs bench-http bench-cluster
+# bench-http is last, because it replaces the binary with one that has no Kafka.
+[doc("Every benchmark; needs two idle cores and about half an hour after the builds")]
+bench: bench-costs bench-cluster bench-http
 
 # In process: any of `tokens`, `guests` and `scale`
 bench-costs *names: bench-parts
