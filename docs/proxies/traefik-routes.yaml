@@ -11,10 +11,28 @@ http:
       service: portcullis
     service:
       rule: PathPrefix(`/`)
-      middlewares: [no-rerouting, portcullis, strip]
+      priority: 1
+      middlewares: [no-upgrade, no-rerouting, portcullis, strip]
+      service: service
+    # The rule above, narrowed to WebSockets. Without this router, their handshakes lose the upgrade.
+    websockets:
+      rule: PathPrefix(`/`) && HeaderRegexp(`Upgrade`, `(?i)^websocket$`)
+      # Low, so that an Upgrade header does not take a request away from a stricter router of yours.
+      priority: 2
+      middlewares: [only-websocket, no-rerouting, portcullis, strip]
       service: service
 
   middlewares:
+    # After any upgrade but a WebSocket, such as h2c, requests would flow past the check.
+    no-upgrade:
+      headers:
+        customRequestHeaders:
+          Upgrade: ""
+    # The client may have sent a second Upgrade header.
+    only-websocket:
+      headers:
+        customRequestHeaders:
+          Upgrade: websocket
     no-rerouting:
       headers:
         customRequestHeaders:

@@ -138,9 +138,24 @@ def test_connection_cannot_remove_the_identity(proxy):
     assert identity(seen.headers) == stated("ada", "badge", "ada@example.com")
 
 
-def test_an_upgrade_to_h2c_does_not_reach_the_service(proxy):
-    upgrade = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AAMAAABk"}
-    assert proxy.passed("/public/a", upgrade).header("upgrade") is None
+@pytest.mark.parametrize("protocol", ["h2c", "H2C", "h2c, websocket", "websocket, h2c", "SPDY/3.1"])
+def test_no_upgrade_but_a_websocket_reaches_the_service(proxy, protocol):
+    upgrade = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": protocol, "HTTP2-Settings": "AAMAAABk"}
+    reply, seen = proxy.send("/public/a", upgrade)
+    # Envoy drops an offer of h2c alone, and refuses any other.
+    if proxy.name.startswith("envoy") and protocol.lower() != "h2c":
+        assert (reply.status, seen) == (403, None)
+    else:
+        assert (reply.status, seen.header("upgrade")) == (200, None)
+
+
+def test_a_second_upgrade_header_does_not_ride_on_a_websocket(proxy):
+    for first, second in [("h2c", "websocket"), ("websocket", "h2c")]:
+        reply, seen = proxy.send("/public/a", {"Connection": "Upgrade", "Upgrade": first}, {"Upgrade": second})
+        if seen:
+            assert seen.header("upgrade") in (None, "websocket")
+        else:
+            assert reply.status in (400, 403)
 
 
 def test_a_websocket_handshake_is_checked(proxy):
