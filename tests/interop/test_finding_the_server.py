@@ -3,7 +3,7 @@
 import subprocess
 
 import pytest
-from support import BINARY, bearer, clean_environment
+from support import BINARY, SYSTEM, bearer, clean_environment
 
 
 @pytest.fixture
@@ -49,6 +49,26 @@ def test_a_command_that_opens_the_store_does_not_take_the_default_one_by_mistake
     server = serve(env=user)
     done = subprocess.run([BINARY, *command], env=clean_environment(user), cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (1, "") and f"a server runs on {server.directory}/data" in done.stderr
+
+
+@pytest.mark.parametrize("command", [["reset-root-password"], ["store", "copy", "--to", "copy.db"], ["check"]])
+def test_a_command_that_calls_no_server_says_what_it_works_on(serve, user, tmp_path, command):
+    default = tmp_path / "share/portcullis"
+    assert create_token(user, "--data-dir", default).returncode == 0
+    words = [BINARY, *command, "--server", serve().url]
+    done = subprocess.run(words, env=clean_environment(user), cwd=tmp_path, capture_output=True, text=True)
+    subject = "the local config" if command == ["check"] else f"the store at {default}/"
+    assert done.returncode == 0 and f"ignores --server and PORTCULLIS_SERVER. It works on {subject}" in done.stderr
+
+
+def test_the_advice_after_a_reset_leaves_another_server_alone(serve, user):
+    local, other = serve(env=user), serve()
+    tokens = [bearer(server.issue("datahub")["accessToken"]) for server in [local, other]]
+    env = clean_environment(user | {"PORTCULLIS_SERVER": other.url, "PORTCULLIS_TOKEN": SYSTEM["Authorization"]})
+    reset = [BINARY, "reset-root-password", "--data-dir", local.directory / "data"]
+    advice = subprocess.run(reset, env=env, capture_output=True, text=True, check=True).stderr
+    subprocess.run([BINARY, *advice.split("To end them: portcullis")[1].split()], env=env, check=True)
+    assert local.whoami(tokens[0]) != "datahub" and other.whoami(tokens[1]) == "datahub"
 
 
 def test_the_root_password_is_not_reset_in_a_store_that_the_server_has_left(serve, user, tmp_path):

@@ -3,6 +3,7 @@
 use anyhow::ensure;
 
 use super::{
+    client::Remote,
     output::{printable_lines, say},
     serve::{self, chain_names, prepare},
     setup::Setup,
@@ -25,7 +26,8 @@ pub(super) struct Args {
     serve: serve::Args,
 }
 
-pub(super) async fn run(args: &Args, setup: &Setup) -> anyhow::Result<()> {
+pub(super) async fn run(args: &Args, remote: &Remote, setup: &Setup) -> anyhow::Result<()> {
+    remote.say_if_unused("the local config");
     let config = setup.load()?;
     config.warn_of_an_open_gate();
     // The Kafka gate listens only at `adminListen`.

@@ -66,12 +66,23 @@ enum Target {
 }
 
 impl Remote {
+    pub(super) fn server(&self) -> Option<&str> {
+        self.server.as_deref().filter(|server| !server.is_empty())
+    }
+
+    /// For a command that calls no server. It is no error, since a shell may set PORTCULLIS_SERVER for other commands.
+    pub(super) fn say_if_unused(&self, subject: impl std::fmt::Display) {
+        if self.server().is_some() {
+            eprintln!("warning: this command ignores --server and PORTCULLIS_SERVER. It works on {subject}.");
+        }
+    }
+
     /// `purpose` says how much to load if no server is running.
     pub(super) async fn connect(&self, setup: &Setup, purpose: Purpose) -> anyhow::Result<Client> {
         let token = self.token.as_ref().map(|token| token.expose().trim()).filter(|token| !token.is_empty());
         let authorization =
             token.map(|token| if token.contains(' ') { token.to_owned() } else { format!("Bearer {token}") });
-        let target = match self.server.as_deref().filter(|server| !server.is_empty()) {
+        let target = match self.server() {
             Some(server) => {
                 let url = if server.contains("://") { server.to_owned() } else { format!("http://{server}") };
                 ensure!(

@@ -3,7 +3,7 @@
 use anyhow::ensure;
 use clap::Subcommand;
 
-use super::{output::say, running, setup::Setup};
+use super::{client::Remote, output::say, running, setup::Setup};
 use crate::{
     login::root,
     secret::Secret,
@@ -23,9 +23,13 @@ pub(super) enum StoreCommand {
     },
 }
 
-async fn own_store(setup: &Setup) -> anyhow::Result<Location> {
+async fn own_store(remote: &Remote, setup: &Setup) -> anyhow::Result<Location> {
     let store = setup.store()?;
     running::check_none_has_another_store(setup, &store).await?;
+    match &store {
+        Location::Sqlite(file) => remote.say_if_unused(format_args!("the store at {}", file.display())),
+        Location::Postgres(_) => remote.say_if_unused("the PostgreSQL store of the local config"),
+    }
     Ok(store)
 }
 
@@ -37,10 +41,14 @@ async fn open_existing(location: &Location) -> anyhow::Result<Store> {
     Ok(Store::open(location).await?)
 }
 
-pub(super) async fn store(StoreCommand::Copy { from, to }: StoreCommand, setup: &Setup) -> anyhow::Result<()> {
+pub(super) async fn store(
+    StoreCommand::Copy { from, to }: StoreCommand,
+    remote: &Remote,
+    setup: &Setup,
+) -> anyhow::Result<()> {
     let from = match from {
         Some(from) => Location::parse(from.expose())?,
-        None => own_store(setup).await?,
+        None => own_store(remote, setup).await?,
     };
     let (from, to) = (open_existing(&from).await?, Store::open(&Location::parse(to.expose())?).await?);
     for (table, rows) in from.copy_to(&to).await? {
@@ -52,9 +60,11 @@ pub(super) async fn store(StoreCommand::Copy { from, to }: StoreCommand, setup: 
     Ok(())
 }
 
-pub(super) async fn reset_root_password(setup: &Setup) -> anyhow::Result<()> {
-    say!("{}", root::reset(&open_existing(&own_store(setup).await?).await?).await?.expose());
-    let revoke = format!("portcullis token revoke --actor datahub{}", setup.flags());
+pub(super) async fn reset_root_password(remote: &Remote, setup: &Setup) -> anyhow::Result<()> {
+    say!("{}", root::reset(&open_existing(&own_store(remote, setup).await?).await?).await?.expose());
+    // Left set, PORTCULLIS_SERVER would send the revocation to what may be another deployment.
+    let locally = if remote.server().is_some() { " --server= --token=" } else { "" };
+    let revoke = format!("portcullis token revoke --actor datahub{}{locally}", setup.flags());
     eprintln!("Sessions and tokens from before still work. To end them: {revoke}");
     Ok(())
 }

@@ -109,7 +109,7 @@ async fn run(command: Command, remote: &Remote, setup: &Setup) -> anyhow::Result
         Command::Guest(command) => return guest::run(command, remote, setup).await,
         Command::Token(command) => return token::run(command, remote, setup).await,
         Command::Serve(args) => serve::serve(&args, setup).await?,
-        Command::Check(args) => check::run(&args, setup).await?,
+        Command::Check(args) => check::run(&args, remote, setup).await?,
         Command::ServiceAccount(command) => accounts::run(command, remote, setup).await?,
         Command::Assertion(command) => assertion::run(command, remote, setup).await?,
         Command::Explain(request) => explain::run(&request, remote, setup).await?,
@@ -117,8 +117,8 @@ async fn run(command: Command, remote: &Remote, setup: &Setup) -> anyhow::Result
         Command::Kafka => serve::kafka(setup).await?,
         #[cfg(not(feature = "kafka"))]
         Command::Kafka => anyhow::bail!("this build has no Kafka support; build with `--features kafka`"),
-        Command::Store(command) => maintenance::store(command, setup).await?,
-        Command::ResetRootPassword => maintenance::reset_root_password(setup).await?,
+        Command::Store(command) => maintenance::store(command, remote, setup).await?,
+        Command::ResetRootPassword => maintenance::reset_root_password(remote, setup).await?,
         Command::Schema => say!("{:#}", schemars::schema_for!(crate::config::File).as_value()),
         Command::Completions { shell } => {
             let mut script = Vec::new();
