@@ -12,17 +12,21 @@ http:
     service:
       rule: PathPrefix(`/`)
       priority: 1
-      middlewares: [no-upgrade, no-rerouting, portcullis, strip]
+      middlewares: [no-upgrade, checks]
       service: service
-    # The rule above, narrowed to WebSockets. Without this router, their handshakes lose the upgrade.
+    # The rule above, narrowed to WebSockets, so change the two together. Without this router, handshakes lose the upgrade.
     websockets:
       rule: PathPrefix(`/`) && HeaderRegexp(`Upgrade`, `(?i)^websocket$`)
       # Low, so that an Upgrade header does not take a request away from a stricter router of yours.
       priority: 2
-      middlewares: [only-websocket, no-rerouting, portcullis, strip]
+      middlewares: [only-websocket, checks]
       service: service
 
   middlewares:
+    # Both routers use this list. Add your own middlewares here, so that an Upgrade header cannot avoid them.
+    checks:
+      chain:
+        middlewares: [no-rerouting, portcullis, strip]
     # After any upgrade but a WebSocket, such as h2c, requests would flow past the check.
     no-upgrade:
       headers:

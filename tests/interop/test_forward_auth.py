@@ -167,6 +167,16 @@ def test_a_websocket_handshake_is_checked(proxy):
         assert proxy.passed("/", ADA, upgrade).header("upgrade") == (None if proxy.name == "nginx" else "websocket")
 
 
+def test_a_middleware_added_to_traefik_also_holds_for_websockets(server, tmp_path):
+    def with_body_limit(text):
+        limit = "    small:\n      buffering: {maxRequestBodyBytes: 1}\n    no-upgrade:\n"
+        return text.replace("[no-rerouting,", "[small, no-rerouting,").replace("    no-upgrade:\n", limit)
+
+    with Upstream() as upstream, recipe("traefik", tmp_path, server, upstream, edit=with_body_limit) as proxy:
+        for upgrade in [{}, {"Connection": "Upgrade", "Upgrade": "websocket"}]:
+            assert proxy.refused("/", ADA, upgrade, {"Content-Length": "2"}, method="POST", body=b"ab").status == 413
+
+
 def test_an_excluded_path_needs_no_credential(proxy):
     for target in ["/health", "/health?verbose", "/public/a/b.css"]:
         for headers in [{}, bearer("nonsense")]:
