@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 from support import tool
 
 SERVER_CORE, LOAD_CORE = (str(core) for core in sorted(os.sched_getaffinity(0))[:2])
-ROUNDS = int(os.environ.get("BENCH_ROUNDS", 5))
-SECONDS = int(os.environ.get("BENCH_SECONDS", 3))
+# A shared machine changes speed within seconds, so many short rounds give steadier ratios than a few long ones.
+ROUNDS = int(os.environ.get("BENCH_ROUNDS", 15))
+SECONDS = int(os.environ.get("BENCH_SECONDS", 1))
 MILLISECONDS = {"us": 0.001, "ms": 1, "s": 1000}
 
 
