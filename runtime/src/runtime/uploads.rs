@@ -155,8 +155,8 @@ impl Portcullis {
         let store = self.store()?;
         let versions = store.guest_versions(&new.name).await?;
         new.version = versions.first().map_or(1, |newest| newest.version + 1);
-        let is_still_current = kept.is_as_in(versions.iter().find(|version| version.live));
-        if is_still_current && store.add_guest_version(new, component.into()).await? {
+        let live = versions.iter().find(|version| version.live);
+        if kept.is_as_in(live) && store.add_guest_version(new, live.map(|live| live.version), component.into()).await? {
             return Ok(());
         }
         Err(Error::new(ErrorKind::Conflict, "the guest was changed while this upload was under way; try again"))
