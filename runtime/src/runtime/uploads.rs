@@ -156,7 +156,7 @@ impl Portcullis {
         let versions = store.guest_versions(&new.name).await?;
         new.version = versions.first().map_or(1, |newest| newest.version + 1);
         let live = versions.iter().find(|version| version.live);
-        if kept.is_as_in(live) && store.add_guest_version(new, live.map(|live| live.version), component.into()).await? {
+        if kept.is_as_in(live) && store.add_guest_version(new, live, component.into()).await? {
             return Ok(());
         }
         Err(Error::new(ErrorKind::Conflict, "the guest was changed while this upload was under way; try again"))
@@ -177,7 +177,7 @@ impl Portcullis {
         let upload = self.load_upload(GuestVersion { live: true, ..target }, None).await?;
         let stored = self.swap(async |sources| {
             self.check_again(sources, by, &upload.stored).await?;
-            if self.store()?.make_guest_live(name, upload.stored.version).await? {
+            if self.store()?.make_guest_live(&upload.stored).await? {
                 Ok(sources.put_upload(upload))
             } else {
                 Err(gone())
