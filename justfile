@@ -28,12 +28,15 @@ guests:
     for guest in guests/{htpasswd,introspection,jwt,signed-request,signed-ticket,spiffe,trusted-network} tests/guests/*; do $guest/build.sh; done
 
 # Tests against real proxies, databases, clients, a broker and a browser; run `just guests` first
-interop *args: interop-parts
-    {{ tools }} cd tests/interop; pytest --numprocesses 3 --dist loadfile --durations 10 {{ args }}
+interop *args: all-features examples
+    {{ tools }} cd tests/interop; pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder --durations 10 {{ args }}
 
 [private]
-interop-parts:
+all-features:
     cargo build --all-features
+
+[private]
+examples:
     {{ tools }} cargo test --locked --manifest-path examples/Cargo.toml --target-dir "$PORTCULLIS_TOOLS/examples-target"
 
 # Formatters, linters and type checkers, for every language

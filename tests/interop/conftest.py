@@ -3,6 +3,15 @@ import re
 import pytest
 from support import Server
 
+# Each file runs on one worker. The longest start first, so that no core is idle while the last one ends.
+LONGEST = ["guest_suite", "kafka_delivery", "failover", "optimiser", "cluster_outages", "listener", "guest_languages"]
+LONGEST += ["keycloak", "guest_python", "console", "assertion", "signed_request", "soak", "upstream_nginx"]
+
+
+def pytest_collection_modifyitems(items):
+    places = {f"test_{name}": place for place, name in enumerate(LONGEST)}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
 
 @pytest.fixture
 def serve(tmp_path):

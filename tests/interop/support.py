@@ -20,6 +20,8 @@ TOOLS = Path(os.environ.get("PORTCULLIS_TOOLS", Path.home() / ".cache/portcullis
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"))
 BINARY = Path(os.environ.get("PORTCULLIS_BIN", TARGET / "debug/portcullis"))
 API_KEY_GUEST = ROOT / "guests/api-key/api-key.wasm"
+# Made once, since httpx would otherwise read them all again for each server.
+PUBLIC_ROOTS = httpx.create_ssl_context(trust_env=False)
 
 SIGNING_KEY = "a-signing-key-for-tests-0123456789"
 SALT = "a-salt-for-tests"
@@ -165,7 +167,7 @@ class Server:
         self.process = Process(command, self.directory, "portcullis", env=self.env)
         self.url = self.process.wait_until(lambda: self.events("listening")[earlier:], 300)[0]["url"]
         self.port = int(self.url.rsplit(":", 1)[1])
-        self.http = httpx.Client(base_url=self.url, timeout=120, trust_env=False)
+        self.http = httpx.Client(base_url=self.url, timeout=120, trust_env=False, verify=PUBLIC_ROOTS)
         return self
 
     def stop(self, how=signal.SIGKILL):
