@@ -163,21 +163,30 @@ def test_guests_spread(nodes):
     spread(nodes, KEY_HEADER, "no_credentials")
 
 
-def test_an_upload_that_loses_a_race_does_not_bring_back_an_older_version(nodes, postgres, database):
-    first = upload_keys(nodes[0], "ada")
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda node: node.upload("keys", API_KEY_GUEST, **key_settings("eve")),
+        lambda node: node.http.post("/_auth/api/guests/keys/rollback", headers=SYSTEM, json={}),
+    ],
+    ids=["upload", "rollback"],
+)
+def test_a_change_that_loses_a_race_does_not_bring_back_an_older_version(nodes, postgres, database, change):
+    upload_keys(nodes[0], "ada")
+    live = upload_keys(nodes[0], "bob")
     waiting = "SELECT 1 FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND datname = current_database()"
     copy = """INSERT INTO guest_versions SELECT name, %s, digest, size, settings, created_by, created_at, %s
               FROM guest_versions WHERE name = 'keys' AND version = %s"""
     with ThreadPoolExecutor(1) as pool, psycopg.connect(database) as others:
-        # Two uploads to other nodes get in after this one has chosen its number, and before it writes.
+        # Two uploads to other nodes get in after this change has chosen its number, and before it writes.
         others.execute("UPDATE feed SET seq = seq + 1")
         others.execute("UPDATE guest_versions SET live = 0 WHERE name = 'keys'")
-        others.execute(copy, [first + 1, 0, first])
-        others.execute(copy, [first + 2, 1, first])
-        late = pool.submit(nodes[1].upload, "keys", API_KEY_GUEST, **key_settings("bob"))
+        others.execute(copy, [live + 1, 0, live])
+        others.execute(copy, [live + 2, 1, live])
+        late = pool.submit(change, nodes[1])
         eventually(lambda: postgres.sql(waiting, database))
     assert late.result().status_code == 409
-    assert postgres.sql("SELECT version FROM guest_versions WHERE live = 1", database) == [(first + 2,)]
+    assert postgres.sql("SELECT version FROM guest_versions WHERE live = 1", database) == [(live + 2,)]
     api(nodes[0], "DELETE", "guests/keys", 204)
 
 

@@ -66,6 +66,10 @@ fn merged_settings(
     Ok(settings)
 }
 
+fn overtaken(change: &str) -> Error {
+    Error::new(ErrorKind::Conflict, format!("the guest was changed while this {change} was under way; try again"))
+}
+
 impl Portcullis {
     /// Checks, compiles and starts a guest for a change that is made on this node, whose caller waits for the result.
     async fn load_upload(&self, stored: GuestVersion, component: Option<Bytes>) -> Result<Uploaded> {
@@ -159,7 +163,7 @@ impl Portcullis {
         if kept.is_as_in(live) && store.add_guest_version(new, live, component.into()).await? {
             return Ok(());
         }
-        Err(Error::new(ErrorKind::Conflict, "the guest was changed while this upload was under way; try again"))
+        Err(overtaken("upload"))
     }
 
     /// Goes back to `version`, or to the one before the live one.
@@ -167,20 +171,21 @@ impl Portcullis {
         let mut versions = self.guest_versions(name).await?.into_iter();
         let gone =
             || Error::not_found(format_args!("version: there is no such version; the last {KEPT_VERSIONS} are kept"));
-        let target = match version {
-            Some(wanted) => versions.find(|stored| stored.version == wanted).ok_or_else(gone)?,
-            None => versions
-                .skip_while(|stored| !stored.live)
-                .nth(1)
-                .ok_or_else(|| Error::new(ErrorKind::Conflict, "there is no earlier version"))?,
+        let (replaced, target) = match version {
+            Some(wanted) => (None, versions.find(|stored| stored.version == wanted).ok_or_else(gone)?),
+            // The one before is the right target only for as long as the same version is live.
+            None => (
+                versions.find(|stored| stored.live).map(|live| live.version),
+                versions.next().ok_or_else(|| Error::new(ErrorKind::Conflict, "there is no earlier version"))?,
+            ),
         };
         let upload = self.load_upload(GuestVersion { live: true, ..target }, None).await?;
         let stored = self.swap(async |sources| {
             self.check_again(sources, by, &upload.stored).await?;
-            if self.store()?.make_guest_live(&upload.stored).await? {
+            if self.store()?.make_guest_live(&upload.stored, replaced).await? {
                 Ok(sources.put_upload(upload))
             } else {
-                Err(gone())
+                Err(if replaced.is_some() { overtaken("rollback") } else { gone() })
             }
         });
         let stored = stored.await?;

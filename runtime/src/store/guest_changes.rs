@@ -7,8 +7,8 @@ pub(crate) const KEPT_VERSIONS: u32 = 10;
 
 // A removed guest's numbers are used again, so a number alone does not say which version a caller has read.
 impl Store {
-    /// Stores the next version, and makes it live in place of `replaced`. If another node has changed the guest since
-    /// the caller read it, this changes nothing and returns false.
+    /// Stores the next version, and makes it live in place of `replaced`. If the number is no longer the next, or the
+    /// live version now differs from `replaced`, this changes nothing and returns false.
     pub(crate) async fn add_guest_version(
         &self,
         guest: &GuestVersion,
@@ -51,13 +51,15 @@ impl Store {
         Ok(touched.await? == 1)
     }
 
-    /// False if that version is no longer stored.
-    pub(crate) async fn make_guest_live(&self, guest: &GuestVersion) -> Result<bool> {
+    /// False if that version is no longer stored, or if `replaced` is given and is no longer the live one.
+    pub(crate) async fn make_guest_live(&self, guest: &GuestVersion, replaced: Option<i64>) -> Result<bool> {
         let GuestVersion { name, version, digest, settings, .. } = guest.clone();
         let update = "UPDATE guest_versions SET live = CASE WHEN version = $2 THEN 1 ELSE 0 END
              WHERE name = $1 AND EXISTS (
-                 SELECT 1 FROM guest_versions WHERE name = $1 AND version = $2 AND digest = $3 AND settings = $4)";
-        Ok(self.change_guests([sql!(update, name, version, digest, settings)]).await? > 0)
+                 SELECT 1 FROM guest_versions WHERE name = $1 AND version = $2 AND digest = $3 AND settings = $4)
+             AND NOT EXISTS (
+                 SELECT 1 FROM guest_versions WHERE name = $1 AND live = 1 AND version <> COALESCE($5, version))";
+        Ok(self.change_guests([sql!(update, name, version, digest, settings, replaced)]).await? > 0)
     }
 
     /// False if there is no such guest.
@@ -109,7 +111,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn an_upload_that_another_change_has_overtaken_changes_nothing() {
+    async fn a_change_that_another_has_overtaken_changes_nothing() {
         let (store, _folder) = empty_store().await;
         for number in 1..=11 {
             assert!(add(&store, number, (number > 1).then_some(number - 1)).await);
@@ -117,7 +119,9 @@ mod tests {
         assert!(!add(&store, 10, Some(9)).await && !add(&store, 1, None).await);
         assert_eq!(live(&store).await, [11]);
 
-        assert!(store.make_guest_live(&version(2)).await.unwrap());
+        assert!(!store.make_guest_live(&version(9), Some(10)).await.unwrap());
+        assert!(store.make_guest_live(&version(10), Some(11)).await.unwrap());
+        assert!(store.make_guest_live(&version(2), None).await.unwrap());
         assert!(!add(&store, 12, Some(11)).await);
         assert_eq!(live(&store).await, [2]);
         assert!(add(&store, 12, Some(2)).await);
@@ -137,9 +141,9 @@ mod tests {
             assert!(store.add_guest_version(&new, None, vec![0]).await.unwrap());
 
             assert!(!add(&store, 2, Some(1)).await);
-            assert!(!store.make_guest_live(&version(1)).await.unwrap());
+            assert!(!store.make_guest_live(&version(1), None).await.unwrap());
             assert_eq!(live(&store).await, [1]);
-            assert!(store.make_guest_live(&new).await.unwrap());
+            assert!(store.make_guest_live(&new, None).await.unwrap());
         }
     }
 }
