@@ -171,6 +171,9 @@ def test_it_holds_under_load_and_faults(serve, upstream, tmp_path):
     answers = sum((asker.result() for asker in askers), Counter())
     assert [job.result() for job in others] == [None] * len(jobs)
 
+    # A call that has queued and then runs out of time counts as overload. Only an empty queue makes a timeout certain.
+    assert "its queue did not move in time" in server.log
+    assert server.whoami({"x-do": "nap"}) == "invalid_credentials"
     metrics = server.http.get("/_auth/metrics").text
     for kind in ["fuel", "timeout", "trap", "memory"]:
         assert int(metrics.split(f'{{entry="misbehaving",kind="{kind}"}} ')[1].split()[0]) > 0, kind
