@@ -13,6 +13,17 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: places.get(item.path.stem, len(places)))
 
 
+@pytest.fixture(scope="module")
+def shared_compiled_guests(tmp_path_factory, worker_id):
+    """Gives this file's servers one cache with those of other such files, since a large guest compiles for seconds."""
+    own = tmp_path_factory.getbasetemp()
+    folder = (own if worker_id == "master" else own.parent) / "compiled"
+    folder.mkdir(0o700, exist_ok=True)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Server, "compiled_guests", folder)
+        yield
+
+
 @pytest.fixture
 def serve(tmp_path):
     """Starts servers, and fails the test if one of them panicked."""

@@ -145,6 +145,9 @@ class Process:
 class Server:
     """`portcullis serve` with the secrets above, unless `env` overrides them (None unsets one)."""
 
+    # Set by the `shared_compiled_guests` fixture.
+    compiled_guests = None
+
     def __init__(self, directory, config=None, *, args=(), env=None, port=0, prefix=(), binary=BINARY):
         directory.mkdir(parents=True, exist_ok=True)
         self.directory, self.port, self.args, self.prefix = directory, port, args, prefix
@@ -152,6 +155,9 @@ class Server:
         self.binary = binary
         self.config_path = directory / "portcullis.yaml"
         self.flags = ["--config", self.config_path, "--data-dir", directory / "data"]
+        if self.compiled_guests:
+            (directory / "data").mkdir(0o700)
+            (directory / "data/compiled").symlink_to(self.compiled_guests)
         self.write_config(config)
         self.process = self.http = None
 

@@ -9,6 +9,8 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from support import example_guest
 
+pytestmark = pytest.mark.usefixtures("shared_compiled_guests")
+
 
 @pytest.fixture
 def shipped(serve, tmp_path):

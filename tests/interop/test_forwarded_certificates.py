@@ -18,6 +18,8 @@ from support import Server, example_guest, free_port
 from test_spiffe_guest import ROOT_ID, issue
 from upstream import Upstream
 
+pytestmark = pytest.mark.usefixtures("shared_compiled_guests")
+
 BILLING, WEB = f"{ROOT_ID}/billing", f"{ROOT_ID}/web"
 XFCC = "x-forwarded-client-cert"
 TLS_CONTEXT = "type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.DownstreamTlsContext"

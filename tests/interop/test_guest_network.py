@@ -10,6 +10,8 @@ from certificates import make_certificates
 from support import ROOT, SYSTEM, Server, bearer, built_guest, tool
 from upstream import Upstream
 
+pytestmark = pytest.mark.usefixtures("shared_compiled_guests")
+
 ACTIVE = (200, {"content-type": "application/json"}, json.dumps({"active": True, "sub": "ada"}))
 WASI_HTTP = "tests/guests/wasi-http"
 PROBE = """

@@ -21,6 +21,8 @@ from stores import postgres as postgres
 from support import SYSTEM, Server, bearer, eventually
 from upstream import Upstream
 
+pytestmark = pytest.mark.usefixtures("shared_compiled_guests")
+
 ALGORITHMS = ["RS256", "ES256", "EdDSA"]
 SECRET = "a-secret-that-signs-requests"
 

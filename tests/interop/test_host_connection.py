@@ -12,6 +12,8 @@ from probe import calls_header, chain_of, probe_entry, result, runs
 from support import SYSTEM, built_guest, eventually
 from upstream import Upstream
 
+pytestmark = pytest.mark.usefixtures("shared_compiled_guests")
+
 STATED = {"attributeHeaders": {"results": "X-Results"}}
 FORGED = {"x-forwarded-for": "192.0.2.1", "x-real-ip": "192.0.2.2"}
 # The reverse proxy, and both kinds of forward auth.

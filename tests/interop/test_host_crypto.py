@@ -14,6 +14,8 @@ from issuer import jwk, new_key
 from probe import calls_header, chain_of, probe_entry, result, results, runs
 from support import Server
 
+pytestmark = pytest.mark.usefixtures("shared_compiled_guests")
+
 # FIPS 180, for "abc".
 DIGESTS = {
     "sha1": "a9993e364706816aba3e25717850c26c9cd0d89d",

@@ -12,6 +12,8 @@ from probe import chain_of, probe_entry, result, results
 from support import Server
 from upstream import Upstream
 
+pytestmark = pytest.mark.usefixtures("shared_compiled_guests")
+
 AN_HOUR = {"cache-control": "max-age=3600"}
 
 

@@ -13,6 +13,8 @@ from probe import calls_header, chain_of, probe_entry, result, results, runs
 from sessions import last_reason
 from support import bearer, eventually, example_guest
 
+pytestmark = pytest.mark.usefixtures("shared_compiled_guests")
+
 
 @pytest.fixture
 def issuer():

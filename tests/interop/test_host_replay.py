@@ -13,6 +13,8 @@ from stores import postgres as postgres
 from stores import who
 from support import SYSTEM, built_guest, eventually
 
+pytestmark = pytest.mark.usefixtures("shared_compiled_guests")
+
 
 @pytest.fixture(params=["sqlite", "postgres"])
 def store(request):

@@ -10,6 +10,8 @@ from provider import CLIENT, CLIENT_SECRET, Provider
 from sessions import running
 from support import bearer, eventually, example_guest
 
+pytestmark = pytest.mark.usefixtures("shared_compiled_guests")
+
 REDIRECT = "http://127.0.0.1/callback"
 # RFC 7636, appendix B.
 VERIFIER, CHALLENGE = "dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk", "E9Melhoa2OwvFrEMTJguCHaoeK1t8URWbuGJSstw-cM"

@@ -12,6 +12,8 @@ from issuer import AUDIENCE, Issuer
 from support import ROOT, Server, built_guest
 from upstream import Upstream
 
+pytestmark = pytest.mark.usefixtures("shared_compiled_guests")
+
 # Each accepts with a secret as its id and the Unix time as an attribute. It throws if it gets `x-throw`.
 GUESTS = {
     "rust": """

@@ -8,6 +8,8 @@ import yaml
 from metadata_service import MetadataService, claims_of
 from support import Server, bearer, example_guest
 
+pytestmark = pytest.mark.usefixtures("shared_compiled_guests")
+
 SECRET = "a-secret-of-ada"
 WINDOW = 300
 

@@ -14,6 +14,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID
 from support import Server, example_guest
 
+pytestmark = pytest.mark.usefixtures("shared_compiled_guests")
+
 ROOT_ID = "spiffe://example.org"
 
 
