@@ -61,7 +61,7 @@ pub(super) enum Command {
     List,
     /// Show a guest's versions and settings
     Show(Named),
-    /// Go back to the version before the live one
+    /// Go back to the next lower version number
     Rollback {
         #[command(flatten)]
         guest: Named,

@@ -166,7 +166,7 @@ impl Portcullis {
         Err(overtaken("upload"))
     }
 
-    /// Goes back to `version`, or to the one before the live one.
+    /// Goes back to `version`, or to the next lower number than the live one.
     pub(crate) async fn roll_back(&self, by: &Caller, name: &str, version: Option<i64>) -> Result<GuestVersion> {
         let mut versions = self.guest_versions(name).await?.into_iter();
         let gone =
